@@ -1,0 +1,1 @@
+"""The MQTT agent: session, store and embedded broker."""

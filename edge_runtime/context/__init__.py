@@ -1,0 +1,1 @@
+"""What earlier readings say about the present operating condition."""

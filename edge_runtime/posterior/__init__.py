@@ -1,0 +1,1 @@
+"""One event's posterior: Gaussian reference, flow, spread transport and summaries."""

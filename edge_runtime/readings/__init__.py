@@ -1,0 +1,1 @@
+"""Payloads and files turned into readings, and the health of the sensors behind them."""

@@ -1,0 +1,1 @@
+"""Snapshots in, a checkpoint out. Importing this package does not import torch."""

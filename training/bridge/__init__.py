@@ -1,0 +1,1 @@
+"""The bridge-deck benchmark and the demo. NumPy and SciPy only."""
