@@ -1,0 +1,28 @@
+"""Affine spread transport (AST)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge_runtime.arrays import Matrix, Vector
+
+
+@dataclass(frozen=True)
+class SpreadTransport:
+    """The Bures map from Sigma_G to the posterior covariance under a prior scaled by alpha.
+
+    With A^T R^-1 A = Psi diag(rho) Psi^T, both covariances are diagonal in Psi, and the map multiplies
+    the variance along direction i by alpha (1 + rho_i) / (1 + alpha rho_i).
+    """
+
+    directions: Matrix  # Psi, (modes, modes)
+    information: Vector  # rho, (modes,)
+
+    def __call__(self, deviations: Matrix, alpha: float) -> Matrix:
+        """Transport samples given as deviations from their mean, which therefore stays where it is."""
+        factor = np.sqrt(alpha * (1 + self.information) / (1 + alpha * self.information))
+        return (deviations @ self.directions * factor) @ self.directions.T
+
+    def covariance_power(self, exponent: float) -> Matrix:
+        """Sigma_G to a power, as a symmetric matrix."""
+        return (self.directions * (1 + self.information) ** -exponent) @ self.directions.T
