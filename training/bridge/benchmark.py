@@ -3,7 +3,6 @@
 import math
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from edge_runtime.arrays import Array, Matrix
+from edge_runtime.files import replacing
 from training.bridge.plate import CHANNELS, UNITS, Plate, Wheels
 from training.bridge.presets import DECK, MEASURED, Place, Preset, probe_layout, sensor_layout
 from training.bridge.regimes import DOMAINS, REGIMES
@@ -63,7 +63,6 @@ def write_benchmark(
     folder: Path, preset: Preset, seed: int = 0, advance: Callable[[int], None] = lambda events: None
 ) -> None:
     """Write every file. `advance` is told of each batch of events done."""
-    folder.mkdir(parents=True, exist_ok=True)
     # The grid is part of the seed, so that no preset shows another's test events.
     source_rng, *domain_rngs = np.random.default_rng([seed, *preset.grid]).spawn(1 + len(DOMAINS))
     sensors = sensor_layout(preset)
@@ -114,7 +113,7 @@ def _write_fields(
         **{key: [getattr(event, key) for event in events] for key in ("time", "run", "regime")},
     }
     header = {"descr": "<f4", "fortran_order": False, "shape": (len(events), len(CHANNELS), len(coords))}
-    with _replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         with archive.open("fields.npy", "w", force_zip64=True) as member:
             npy.write_array_header_1_0(member, header)
             for fields in _solve(plate, [event.wheels for event in events]):
@@ -126,16 +125,5 @@ def _write_fields(
 
 
 def _write_table(path: Path, header: list[str], rows: Iterable[Sequence[object]]) -> None:
-    with _replacing(path) as partial:
-        partial.write_text("".join(",".join(map(str, row)) + "\n" for row in (header, *rows)))
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    """A scratch path that becomes `path` once it is complete, and is removed otherwise."""
-    partial = path.with_name(f"{path.name}.partial")
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file:
+        file.writelines(f"{','.join(map(str, row))}\n".encode() for row in (header, *rows))

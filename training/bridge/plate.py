@@ -11,7 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import solveh_banded
+from scipy.sparse import csr_array
 
 from edge_runtime.arrays import Array, Matrix, Vector
 
@@ -67,17 +68,22 @@ class Plate:
         length = deck.width / deck.elements
         self._gauss = length * (np.arange(deck.elements)[:, None] + (nodes + 1) / 2).ravel()
         self._weights = np.tile(weights * length / 2, deck.elements)
-        self._shapes, slope, bend = _hermite(deck, self._gauss)
+        shape, slope, bend = _hermite(deck, self._gauss)
+        self._to_nodes = csr_array(shape.T)
 
-        weighted = self._shapes.T * self._weights
-        along = (weighted * (deck.dx + deck.stiffening(self._gauss))) @ self._shapes
-        across = deck.dy * (bend.T * self._weights) @ bend
-        coupling = deck.d1 * weighted @ bend
-        mixed = 4 * deck.dk * (slope.T * self._weights) @ slope - coupling - coupling.T
+        def integral(left: Matrix, rigidity: float | Vector, right: Matrix) -> Matrix:
+            """Over the width, in upper band storage: an element joins four neighbouring freedoms."""
+            full = csr_array(left.T * self._weights * rigidity) @ right
+            return np.array([np.pad(full.diagonal(above), (above, 0)) for above in (3, 2, 1, 0)])
+
+        along = integral(shape, deck.dx + deck.stiffening(self._gauss), shape)
+        across = integral(bend, deck.dy, bend)
+        coupling = integral(shape, deck.d1, bend) + integral(bend, deck.d1, shape)
+        mixed = integral(slope, 4 * deck.dk, slope) - coupling
         outputs = np.concatenate(_hermite(deck, ys)).T
         # (terms, freedoms, 3 ys): from a term's nodal loads to its W, W' and W'' at each y
         self._influence = np.stack(
-            [cho_solve(cho_factor(k**4 * along + k**2 * mixed + across), outputs) for k in self._waves]
+            [solveh_banded(k**4 * along + k**2 * mixed + across, outputs) for k in self._waves]
         )
 
     def __call__(self, events: Sequence[Wheels]) -> Array:
@@ -86,7 +92,9 @@ class Plate:
         kx = -w_xx, ky = -w_yy, kxy = -w_xy; Mx = Dx kx + D1 ky, My = D1 kx + Dy ky, Mxy = 2 Dk kxy.
         """
         deck = self.deck
-        loads = np.stack([self._nodal_loads(wheels) for wheels in events], axis=1)
+        loads = np.empty((deck.terms, len(events), self._to_nodes.shape[0]))
+        for event, wheels in enumerate(events):
+            np.matmul(*self._load_factors(wheels), out=loads[:, event])
         value, slope, bend = np.split((loads @ self._influence).swapaxes(0, 1), 3, axis=2)
         w, kx, ky, kxy = (
             (along @ across).reshape(len(events), -1)[:, self._points]
@@ -100,15 +108,15 @@ class Plate:
         moments = [deck.dx * kx + deck.d1 * ky, deck.d1 * kx + deck.dy * ky, 2 * deck.dk * kxy]
         return np.stack([1e3 * w, 1e3 * kx, 1e3 * ky, 1e3 * kxy, *moments], axis=1)
 
-    def _nodal_loads(self, wheels: Wheels) -> Matrix:
-        """(terms, freedoms). A patch is a Gaussian in x times one in y, so the two integrate apart."""
+    def _load_factors(self, wheels: Wheels) -> tuple[Matrix, Matrix]:
+        """(terms, wheels) and (wheels, freedoms): a patch is a Gaussian in x times one in y."""
         x, y, force = wheels.T
         spread_x, spread_y = self.deck.patch
         fading = 2 / self.deck.span * np.exp(-0.5 * (self._waves * spread_x) ** 2)
         along = fading[:, None] * np.sin(np.outer(self._waves, x)) * force
-        exponent = 0.5 * ((self._gauss - y[:, None]) / spread_y) ** 2
-        across = self._weights * np.exp(-exponent) * (exponent < 50)  # subnormal tails slow the products
-        return along @ (across / across.sum(axis=1, keepdims=True) @ self._shapes)
+        exponent = np.minimum(0.5 * ((self._gauss - y[:, None]) / spread_y) ** 2, 100)  # underflow is slow
+        across = self._weights * np.exp(-exponent)
+        return along, (self._to_nodes @ across.T / across.sum(axis=1)).T
 
 
 def _hermite(deck: Deck, y: Vector) -> tuple[Matrix, Matrix, Matrix]:
