@@ -1,0 +1,95 @@
+"""A site's topics from the outside: what `morf replay`, `morf listen` and the demo are built on."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Iterable
+from typing import Any, Self
+
+import msgspec
+
+from edge_runtime.agent import topics
+from edge_runtime.agent.connection import Address, BrokerError, Connection, Message
+from edge_runtime.readings.payload import encode_reading
+from edge_runtime.readings.reading import Reading
+
+log = logging.getLogger(__name__)
+
+RETRY_SECONDS = 0.25
+
+
+class Client:
+    """Publishes readings and receives what the agent publishes. Use it from one thread.
+
+    The network is served inside `receive`, so call it often. After a broken connection the client
+    connects again and repeats what the broker had not acknowledged.
+    """
+
+    def __init__(
+        self,
+        broker: str,
+        site: str,
+        subscriptions: Iterable[str] = (topics.RECONSTRUCTION,),
+        patience: float = 5.0,
+    ) -> None:
+        """Connect and subscribe, giving a broker that is just starting `patience` seconds."""
+        self.reconnections = 0
+        self._route = Address.parse(broker), topics.prefix(site), tuple(subscriptions)
+        self._lost = False
+        deadline = time.monotonic() + patience
+        while True:
+            try:
+                self._connection = Connection(*self._route)
+                return
+            except BrokerError as error:
+                if time.monotonic() > deadline:
+                    raise BrokerError(f"{error} Start `morf agent` first, or check --broker.") from error
+                time.sleep(RETRY_SECONDS)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._connection.close()
+
+    @property
+    def unacknowledged(self) -> int:
+        """How many published messages the broker has yet to acknowledge."""
+        return len(self._connection.in_flight)
+
+    def send(self, reading: Reading) -> None:
+        self.publish(topics.READINGS, encode_reading(reading))
+
+    def publish(self, topic: str, payload: bytes) -> None:
+        self._connection.publish(Message(topic, payload))
+
+    def receive(self, timeout: float) -> list[tuple[str, dict[str, Any]]]:
+        """Topics and decoded payloads. It returns early, perhaps with none, at any traffic."""
+        if self._lost and not self._reconnect():
+            time.sleep(min(max(timeout, 0), RETRY_SECONDS))
+            return []
+        try:
+            messages = self._connection.poll(timeout)
+        except BrokerError as error:
+            log.warning("%s Connecting again.", error)
+            self._connection.close()
+            self._lost = True
+            return []
+        self._connection.acknowledge()
+        decoded = []
+        for message in messages:
+            decode = msgspec.msgpack.decode if message.topic.startswith("field/") else msgspec.json.decode
+            with contextlib.suppress(ValueError, msgspec.DecodeError, RecursionError):  # not the agent's
+                decoded.append((message.topic, decode(message.payload, type=dict[str, Any])))
+        return decoded
+
+    def _reconnect(self) -> bool:
+        try:
+            fresh = Connection(*self._route)
+        except BrokerError:
+            return False
+        for message in self._connection.in_flight.values():
+            fresh.publish(message)
+        self._connection, self._lost = fresh, False
+        self.reconnections += 1
+        return True

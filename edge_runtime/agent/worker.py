@@ -1,0 +1,82 @@
+"""A process for the history's refits, so that their imports and arithmetic never hold up an event."""
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+from edge_runtime.agent.children import Child
+
+
+class Worker(ThreadPoolExecutor):
+    """Runs picklable calls, one at a time, in a process that starts when needed and dies with us.
+
+    Unlike a `ProcessPoolExecutor` it replaces a process that was killed, needs no resource tracker
+    and does not import the parent's main module again.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(1, "morf-worker")
+        self._child: Child | None = None
+        self._closed = False
+        self._guard = threading.Lock()
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return super().submit(self._call, pickle.dumps((fn, args, kwargs)))
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Abandon the running call; a refit is made again from the saved history."""
+        with self._guard:
+            self._closed = True
+            if self._child:
+                self._child.process.terminate()
+        super().shutdown(cancel_futures=True)
+        self._discard()
+
+    def _call(self, request: bytes, attempts: int = 2) -> Any:
+        with self._guard:
+            if self._closed:
+                raise RuntimeError("the worker process was stopped")
+            if self._child is None:
+                command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
+                one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+                self._child = Child(command, env=one_thread, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+            process: Any = self._child.process
+        try:
+            process.stdin.write(request)
+            process.stdin.flush()
+            failed, answer = pickle.load(process.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError) as error:
+            self._discard()
+            if attempts == 1:
+                raise RuntimeError("the worker process keeps dying") from error
+            return self._call(request, attempts - 1)
+        if failed:
+            raise answer
+        return answer
+
+    def _discard(self) -> None:
+        with self._guard:
+            child, self._child = self._child, None
+        if child:
+            with contextlib.suppress(BrokenPipeError), child.process:  # closes the pipes
+                child.stop()
+
+
+def serve() -> None:
+    """The child's side: answer calls from standard input until it closes."""
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # a stray print must not land among the answers
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
+        function, args, kwargs = pickle.load(sys.stdin.buffer)
+        try:
+            answer = False, function(*args, **kwargs)
+        except Exception as error:
+            answer = True, error
+        pickle.dump(answer, answers)
+        answers.flush()
