@@ -1,0 +1,76 @@
+"""Readings gathered into bins of time, as sufficient statistics."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from edge_runtime.arrays import Matrix, Vector
+from edge_runtime.context.scale import GRID, best_scale
+
+# Statistics are a (3, grid) matrix that adds over readings: the transport curve, the gate curve,
+# and how many readings had their own scale (their level) at each point of the grid.
+STATISTICS = (3, len(GRID))
+CURVES, GATE, LEVELS = slice(0, 2), 1, 2
+
+# The first two features are logs of square roots: of the bin's own scale and of its number of readings.
+AMPLITUDE, SUPPORT = 0, 1
+
+LONGEST_PAUSE = 15  # bins; after a longer silence the state before it says nothing
+_SHAPES = 3
+_LARGEST = 1e30  # within single precision
+
+
+@dataclass(frozen=True)
+class Bin:
+    """A closed bin."""
+
+    end: float
+    statistics: Matrix  # single precision
+    features: Vector  # see OpenBin.close
+
+
+@dataclass
+class OpenBin:
+    """The bin that readings are joining."""
+
+    end: float
+    statistics: Matrix
+    squares: Vector  # sum of squared responses, (sensors,)
+    present: Vector  # readings that had each sensor, (sensors,)
+
+    @classmethod
+    def empty(cls, end: float, sensors: int) -> "OpenBin":
+        return cls(end, np.zeros(STATISTICS), np.zeros(sensors), np.zeros(sensors, np.float32))
+
+    def add(self, response: Vector, curves: Matrix, level: int) -> None:
+        live = np.isfinite(response)
+        self.squares += np.minimum(np.abs(np.where(live, response, 0.0)), _LARGEST) ** 2
+        self.present += live
+        self.statistics[CURVES] += curves
+        self.statistics[LEVELS, level] += 1
+
+    def close(self) -> Bin:
+        amplitude = 0.5 * np.log(best_scale(self.statistics[GATE]))
+        rms = np.sqrt(self.squares / np.maximum(self.present, 1))
+        readings = max(self.statistics[LEVELS].sum(), 1)
+        features = np.array([amplitude, 0.5 * np.log(readings), *_describe(rms, self.present / readings)])
+        return Bin(self.end, np.minimum(self.statistics, _LARGEST).astype(np.float32), features)
+
+
+def _describe(rms: Vector, availability: Vector) -> Vector:
+    """The typical log RMS and a sketch of its pattern over the sensors, each counted by its availability.
+
+    Sensors move together, so a few fixed projections hold the pattern whatever their number. The median
+    and the clip keep a stuck or spiking sensor from speaking for the rest.
+    """
+    log_rms = np.log(np.clip(rms, 1e-3, 1e4))
+    typical = np.quantile(log_rms, 0.5, weights=availability + 1e-9, method="inverted_cdf")
+    pattern = availability * np.clip(log_rms - typical, -1, 1)
+    return np.array([typical, *(_sketch(len(rms)) * pattern).sum(axis=1)])
+
+
+@cache
+def _sketch(sensors: int) -> Matrix:
+    # Saved bins depend on these numbers, and only the legacy generator promises to keep its stream.
+    return np.random.RandomState(0).choice([-1.0, 1.0], (_SHAPES, sensors)) / np.sqrt(max(sensors, 25))
