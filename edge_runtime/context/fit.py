@@ -10,8 +10,8 @@ from edge_runtime.arrays import Indices, Matrix, Vector
 from edge_runtime.context.bins import AMPLITUDE, SUPPORT
 from edge_runtime.context.hsmm import PHASES, TAIL, Hsmm, by_state, emissions, jump_chances, mean_segments
 
-SHORTEST_SEGMENTS = 3.0  # bins, on average, for every state
-_BIN_CONTRAST, _SEGMENT_CONTRAST = 1.0, 5.5  # standard deviations between the scales of two states
+_SHORT_SEGMENTS, _LONG_SEGMENTS = 3.0, 9.0  # mean bins; between them it depends on the contrast
+_CONTRAST = 5.5  # standard errors of a segment's scale, between two states
 _ITERATIONS = 25
 _GAIN = 2e-3  # log-likelihood a bin, below which EM stops
 
@@ -72,14 +72,16 @@ def select(features: Matrix, lengths: Indices, most_states: int) -> tuple[Hsmm, 
     def attempt(labels: Indices, states: int) -> tuple[float, Hsmm, Matrix]:
         chain = PhaseChain(Hsmm.of_segments(features, np.eye(states)[labels]), _GAIN * bins)
         likelihood, phases = chain.fit(features, lengths).score_samples(features, lengths)
-        parameters = states * (size * (size + 3) / 2 + states - 1)
-        return likelihood - 0.5 * np.log(bins) * parameters, chain.model, phases
+        # A state's parameters are paid for by its own bins, so a rare regime is not priced out.
+        sizes = np.maximum(by_state(phases).sum(axis=0), _LONG_SEGMENTS)
+        penalty = 0.5 * (size * (size + 3) / 2 + states - 1) * np.log(sizes).sum()
+        return likelihood - penalty, chain.model, phases
 
     padded = np.pad(features, ((2, 2), (0, 0)), mode="reflect")
     smooth = np.median(np.lib.stride_tricks.sliding_window_view(padded, 5, axis=0), axis=2)
     score, model, phases = attempt(np.zeros(bins, int), 1)
     for states in range(2, most_states + 1):
-        if states > model.states + 2 or states * SHORTEST_SEGMENTS > bins:
+        if states > model.states + 2 or states * _SHORT_SEGMENTS > bins:
             break
         starts = [_clusters(smooth, states)]
         if states == model.states + 1:
@@ -92,20 +94,20 @@ def select(features: Matrix, lengths: Indices, most_states: int) -> tuple[Hsmm, 
 
 
 def _long_enough(features: Matrix, posteriors: Matrix) -> bool:
-    """Whether each state lasts long enough to be told, by its scale, from the states nearest to it."""
+    """Whether every state lasts long, or long enough for its scale to be told from the nearest states'."""
     segments = mean_segments(posteriors.argmax(axis=1), posteriors.shape[1])
-    if segments.min() < SHORTEST_SEGMENTS:
+    if segments.min() < _SHORT_SEGMENTS:
         return False
     weights, amplitude = posteriors.T * np.exp(2 * features[:, SUPPORT]), features[:, AMPLITUDE]
     weights /= weights.sum(axis=1, keepdims=True)
     centres = (weights * amplitude).sum(axis=1)
     variances = (weights * (amplitude - centres[:, None]) ** 2).sum(axis=1)
-    return all(
-        centres[high] - centres[low]
-        > np.sqrt(variances[[low, high]].mean())
-        * max(_BIN_CONTRAST, _SEGMENT_CONTRAST / np.sqrt(segments[[low, high]].min()))
-        for low, high in pairwise(np.argsort(centres))
-    )
+    for pair in map(list, pairwise(np.argsort(centres))):
+        length = segments[pair].min()
+        error = np.sqrt(variances[pair].mean() / length)
+        if length < _LONG_SEGMENTS and np.ptp(centres[pair]) < _CONTRAST * error:
+            return False
+    return True
 
 
 def _clusters(points: Matrix, count: int) -> Indices:

@@ -139,5 +139,5 @@ class History:
 
     def _made_with(self) -> list[object]:
         """What saved regimes depend on. If any of it changes they are found again from the bins."""
-        settings = self._settings
-        return [settings.weighting, settings.bin_seconds, settings.max_bins, settings.max_states]
+        settings, first = self._settings, self._archive.first
+        return [settings.weighting, settings.bin_seconds, settings.max_bins, settings.max_states, first]

@@ -1,0 +1,89 @@
+from itertools import groupby, product
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from edge_runtime.context.fit import PhaseChain
+from edge_runtime.context.hsmm import PHASES, TAIL, Hsmm, by_state
+from edge_runtime.context.refits import refit
+
+MODEL = Hsmm(
+    means=np.array([[0.0, 0.0], [1.0, 0.5], [-1.0, 1.0]]),
+    scatters=np.array([[[1.0, 0.3], [0.3, 0.5]], [[0.4, 0.0], [0.0, 0.9]], [[2.0, -0.5], [-0.5, 1.0]]]),
+    stay=np.array([0.2, 0.5, 0.35]),
+    jumps=np.array([[0.0, 0.7, 0.3], [0.4, 0.0, 0.6], [0.9, 0.1, 0.0]]),
+)
+FEATURES = np.random.default_rng(0).normal(size=(6, 2))
+
+
+def enumerate_segmentations(model, features):
+    """The likelihood and the state posteriors, summed over every way to cut and label the bins."""
+    densities = [
+        stats.multivariate_t(mean, scatter, TAIL).pdf(features).reshape(-1)
+        for mean, scatter in zip(model.means, model.scatters, strict=True)
+    ]
+    dwells = [stats.nbinom(PHASES, 1 - stay, loc=1) for stay in model.stay]
+    whole = [dwell.pmf(np.arange(300)) for dwell in dwells]
+    remaining = [dwell.sf(np.arange(300) - 1) / dwell.mean() for dwell in dwells]  # of the first segment
+    joint = np.zeros((len(features), model.states))
+    for path in product(range(model.states), repeat=len(features)):
+        chance = np.prod([densities[state][at] for at, state in enumerate(path)]) / model.states
+        segments = [(state, len(list(run))) for state, run in groupby(path)]
+        for index, (state, length) in enumerate(segments):
+            lengths = whole[state] if index else remaining[state]
+            if index == len(segments) - 1:
+                chance *= lengths[length:].sum()
+            else:
+                chance *= lengths[length] * model.jumps[state, segments[index + 1][0]]
+        joint[np.arange(len(features)), path] += chance
+    return joint[0].sum(), joint / joint[0].sum()
+
+
+def test_likelihood_and_posteriors_match_the_enumeration_of_segmentations():
+    likelihood, posteriors = enumerate_segmentations(MODEL, FEATURES)
+    log_likelihood, phases = PhaseChain(MODEL).score_samples(FEATURES)
+    assert log_likelihood == pytest.approx(np.log(likelihood), abs=1e-10)
+    np.testing.assert_allclose(by_state(phases), posteriors, atol=1e-10)
+
+
+def test_the_event_paths_filter_matches_the_enumeration_of_what_came_before():
+    phases = MODEL.start
+    for count, features in enumerate(FEATURES, start=1):
+        phases = MODEL.update(phases, features)
+        expected = enumerate_segmentations(MODEL, FEATURES[:count])[1][-1]
+        np.testing.assert_allclose(by_state(phases), expected, atol=1e-10)
+        phases = MODEL.predict(phases)
+
+
+def segments(amplitudes, dwells, cycles, seed=0):
+    rng = np.random.default_rng(seed)
+    lengths = [1 + rng.negative_binomial(PHASES, PHASES / (PHASES + dwell - 1)) for dwell in dwells * cycles]
+    labels = np.repeat(np.arange(len(lengths)) % len(dwells), lengths)
+    features = rng.normal(0, 0.2, (len(labels), 3))
+    features[:, 0] += np.array(amplitudes)[labels]
+    return features, labels
+
+
+def test_states_dwell_times_and_order_are_recovered():
+    features, labels = segments([-1, 0, 1], [6, 25, 12], cycles=40)
+    fit = refit(features, np.zeros(len(features), bool), most_states=5)
+    order = np.argsort(fit.model.means[:, 0])
+    assert (order[labels] == fit.posteriors.argmax(axis=1)).mean() > 0.99
+    np.testing.assert_allclose(fit.model.mean_dwell[order], np.bincount(labels) / 40, rtol=0.05)
+    assert (fit.model.jumps[order, np.roll(order, -1)] > 0.9).all()
+
+
+@pytest.mark.parametrize(
+    "features",
+    [segments([-1, 1], [1.5, 1.5], cycles=60)[0], segments([0], [200], cycles=1)[0], np.zeros((50, 3))],
+    ids=["short segments", "one regime", "constant"],
+)
+def test_one_state_is_chosen_when_more_would_not_help(features):
+    assert refit(features, np.zeros(len(features), bool), most_states=6).model.states == 1
+
+
+def test_nothing_is_carried_across_a_gap():
+    apart = PhaseChain(MODEL).score(FEATURES, [2, 4])
+    expected = [enumerate_segmentations(MODEL, part)[0] for part in (FEATURES[:2], FEATURES[2:])]
+    assert apart == pytest.approx(np.log(expected).sum())
