@@ -11,6 +11,7 @@ from edge_runtime.context.bins import AMPLITUDE, SUPPORT
 from edge_runtime.context.hsmm import PHASES, TAIL, Hsmm, by_state, emissions, jump_chances, mean_segments
 
 _SHORT_SEGMENTS, _LONG_SEGMENTS = 3.0, 9.0  # mean bins; between them it depends on the contrast
+_ESTABLISHED = 30  # bins in a state
 _CONTRAST = 5.5  # standard errors of a segment's scale, between two states
 _ITERATIONS = 25
 _GAIN = 2e-3  # log-likelihood a bin, below which EM stops
@@ -95,17 +96,18 @@ def select(features: Matrix, lengths: Indices, most_states: int) -> tuple[Hsmm, 
 
 def _long_enough(features: Matrix, posteriors: Matrix) -> bool:
     """Whether every state lasts long, or long enough for its scale to be told from the nearest states'."""
-    segments = mean_segments(posteriors.argmax(axis=1), posteriors.shape[1])
+    weights, amplitude = posteriors.T * np.exp(2 * features[:, SUPPORT]), features[:, AMPLITUDE]
+    bins = posteriors.sum(axis=0)
+    segments = mean_segments(posteriors.argmax(axis=1), len(bins))
     if segments.min() < _SHORT_SEGMENTS:
         return False
-    weights, amplitude = posteriors.T * np.exp(2 * features[:, SUPPORT]), features[:, AMPLITUDE]
     weights /= weights.sum(axis=1, keepdims=True)
     centres = (weights * amplitude).sum(axis=1)
     variances = (weights * (amplitude - centres[:, None]) ** 2).sum(axis=1)
     for pair in map(list, pairwise(np.argsort(centres))):
-        length = segments[pair].min()
-        error = np.sqrt(variances[pair].mean() / length)
-        if length < _LONG_SEGMENTS and np.ptp(centres[pair]) < _CONTRAST * error:
+        established = segments[pair].min() >= _LONG_SEGMENTS and bins[pair].min() >= _ESTABLISHED
+        error = np.sqrt(variances[pair].mean() / segments[pair].min())
+        if not established and np.ptp(centres[pair]) < _CONTRAST * error:
             return False
     return True
 

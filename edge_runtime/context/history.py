@@ -77,7 +77,7 @@ class History:
             self._open = OpenBin.empty(end, len(response))
 
         level = int(curves[GATE].argmin())
-        current = self._regimes.follow((time - self._time) / width, level) if self._regimes else None
+        current = self._regimes.follow(max(time - self._time, 0) / width, level) if self._regimes else None
         statistics, regime = current or (self._fading(time) * self._pooled, None)
         mixed = current and self._regimes and self._regimes.follower.switched
         if not mixed and not (self._skip_bursts and self._bursts.is_burst(self._open.statistics)):

@@ -8,7 +8,7 @@ from edge_runtime.context.bins import AMPLITUDE, SUPPORT
 WINDOW = 30  # bins
 _FEWEST_OTHERS = 5
 _RESOLUTION = 0.08  # smallest spread of a state's log amplitude
-_CLIP, _SLACK, _ALARM = 3.0, 0.8, 6.0  # standard deviations
+_CLIP, _SLACK, _DOUBT, _ALARM = 3.0, 0.8, 0.4, 6.0  # standard deviations
 
 
 def moments(features: Matrix) -> Matrix:
@@ -32,5 +32,7 @@ def unfamiliar_run(features: Matrix, shares: Vector, totals: Vector) -> int:
     scores = (features[:, AMPLITUDE] - mean[:, None]) / np.sqrt(variance)[:, None]
     scores *= np.minimum(np.exp(features[:, SUPPORT] - (support / count)[:, None]), 1)  # thin bins vary more
     scores = np.tril(np.clip(scores, -_CLIP, _CLIP))
-    evidence = enough * (np.abs(scores.sum(axis=1)) - _SLACK * np.arange(1, len(features) + 1))
+    lengths = np.arange(1, len(features) + 1)
+    slack = _SLACK + _DOUBT * lengths / count  # few other bins may themselves be the unusual ones
+    evidence = enough * (np.abs(scores.sum(axis=1)) - slack * lengths)
     return int(evidence.argmax()) + 1 if evidence.max() > _ALARM else 0

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from edge_runtime.context.bins import AMPLITUDE, SUPPORT
 from edge_runtime.context.fit import PhaseChain
 from edge_runtime.context.hsmm import PHASES, TAIL, Hsmm, by_state
 from edge_runtime.context.refits import refit
@@ -61,14 +62,15 @@ def segments(amplitudes, dwells, cycles, seed=0):
     lengths = [1 + rng.negative_binomial(PHASES, PHASES / (PHASES + dwell - 1)) for dwell in dwells * cycles]
     labels = np.repeat(np.arange(len(lengths)) % len(dwells), lengths)
     features = rng.normal(0, 0.2, (len(labels), 3))
-    features[:, 0] += np.array(amplitudes)[labels]
+    features[:, AMPLITUDE] += np.array(amplitudes)[labels]
+    features[:, SUPPORT] = 0.5 * np.log(12)
     return features, labels
 
 
 def test_states_dwell_times_and_order_are_recovered():
     features, labels = segments([-1, 0, 1], [6, 25, 12], cycles=40)
     fit = refit(features, np.zeros(len(features), bool), most_states=5)
-    order = np.argsort(fit.model.means[:, 0])
+    order = np.argsort(fit.model.means[:, AMPLITUDE])
     assert (order[labels] == fit.posteriors.argmax(axis=1)).mean() > 0.99
     np.testing.assert_allclose(fit.model.mean_dwell[order], np.bincount(labels) / 40, rtol=0.05)
     assert (fit.model.jumps[order, np.roll(order, -1)] > 0.9).all()
@@ -76,7 +78,7 @@ def test_states_dwell_times_and_order_are_recovered():
 
 @pytest.mark.parametrize(
     "features",
-    [segments([-1, 1], [1.5, 1.5], cycles=60)[0], segments([0], [200], cycles=1)[0], np.zeros((50, 3))],
+    [segments([-1, 1], [1.5, 1.5], cycles=60)[0], segments([0], [200], cycles=1)[0], np.ones((50, 3))],
     ids=["short segments", "one regime", "constant"],
 )
 def test_one_state_is_chosen_when_more_would_not_help(features):
