@@ -46,8 +46,8 @@ def test_a_returning_regime_is_followed_within_several_readings_under_its_old_nu
 
 
 def test_changes_in_mid_bin_do_not_mix_heavy_traffic_into_the_night():
-    schedule = [(NIGHT, 630), *ALTERNATING[1:], (NIGHT, 600)]
-    np.testing.assert_allclose(alphas(run(readings(schedule)))[-110:], NIGHT, rtol=0.15)
+    schedule = [(NIGHT, 645), *ALTERNATING[1:], (NIGHT, 600)]
+    np.testing.assert_allclose(alphas(run(readings(schedule)))[-110:], NIGHT, rtol=0.1)
 
 
 @pytest.mark.parametrize("interval", [0.5, 3.0])
