@@ -8,6 +8,7 @@ from edge_runtime.arrays import Matrix, Vector
 
 LOG_GRID = np.linspace(np.log(1e-4), np.log(1e6), 121)
 GRID = np.exp(LOG_GRID)
+BANDS = 4
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,16 @@ class SensorSpectrum:
         variance = 1 + GRID[:, None] * self.signal
         curve = 0.5 * ((self.projection @ deviation) ** 2 / variance + np.log(variance)).sum(axis=1)
         return curve - curve.min()
+
+    def energies(self, deviation: Vector) -> Vector:
+        """One reading's mean square in BANDS groups of directions, strongest first; about 1 in training.
+
+        A shift in the shape of the spectrum, which alpha cannot see, shows here. A share of the noise
+        is added to keep each energy above zero.
+        """
+        squares = ((self.projection @ deviation) ** 2 + 0.25) / (1 + self.signal)
+        starts = np.arange(BANDS) * len(squares) // BANDS
+        return np.add.reduceat(squares, starts) / np.maximum(np.diff(starts, append=len(squares)), 1)
 
 
 def best_scale(curve: Vector) -> float:

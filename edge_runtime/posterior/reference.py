@@ -54,7 +54,7 @@ class Reference:
         root = transport.covariance_power(0.5)
         if complete is None:
             # QR of the symmetric root gives the Cholesky factor without squaring the condition number.
-            upper = np.linalg.qr(root, mode="r")
+            upper = np.linalg.qr(root).R
             root = upper.T * np.sign(np.diag(upper))
         else:
             root = root @ complete.transport.covariance_power(-0.5) @ complete.root

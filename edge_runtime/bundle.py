@@ -1,0 +1,99 @@
+"""The exported model: one verified file with everything that can be computed ahead."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from edge_runtime.archive import Format, flatten, unflatten
+from edge_runtime.arrays import Matrix
+from edge_runtime.context.training_range import TrainingRange
+from edge_runtime.manifest import Manifest
+from edge_runtime.posterior.basis import Basis, Pod
+from edge_runtime.posterior.onnx_network import OnnxNetwork
+from edge_runtime.posterior.reference import Reference, SensorModel
+from edge_runtime.posterior.spread import Spread
+from edge_runtime.readings.health import HealthModel
+
+BUNDLE = Format("morf bundle", 1, Manifest, "morf export")
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that training learns, apart from the network. Its field names are those of the stored arrays."""
+
+    coords: Matrix  # (points, 0 to 3)
+    point_names: np.ndarray  # strings; none, or one for each point
+    pod: Pod
+    sensors: SensorModel
+    training_range: TrainingRange
+    network_spread: Spread
+    reference_spread: Spread
+    health: HealthModel
+
+
+@dataclass(frozen=True, repr=False)
+class Bundle:
+    """A model ready to serve. `id` is a hash of the file's contents."""
+
+    manifest: Manifest
+    model: Model
+    reference: Reference
+    reference_variance: Matrix  # of each field value, scaled, (channels, points)
+    encoder: bytes  # ONNX
+    velocity: bytes  # ONNX
+    id: str = ""
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Bundle":
+        """Read a bundle, checking its version and every hash."""
+        contents = BUNDLE.read(Path(path))
+        members = contents.members
+        try:
+            return cls(
+                manifest=contents.manifest,
+                model=unflatten(Model, members),
+                reference=unflatten(Reference, members, "reference/"),
+                reference_variance=members["reference_variance"],
+                encoder=members["encoder.onnx"],
+                velocity=members["velocity.onnx"],
+                id=contents.digest[:12],
+            )
+        except KeyError as error:
+            raise BUNDLE.damaged(Path(path), error) from error
+
+    def save(self, path: Path) -> None:
+        arrays = flatten(self.model) | flatten(self.reference, "reference/")
+        arrays["reference_variance"] = self.reference_variance
+        graphs = {"encoder.onnx": self.encoder, "velocity.onnx": self.velocity}
+        BUNDLE.write(path, self.manifest, {**arrays, **graphs})
+
+    @property
+    def points(self) -> int:
+        return self.manifest.points
+
+    @property
+    def sensor_names(self) -> list[str]:
+        return [sensor.name for sensor in self.manifest.sensors]
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis.whole(self.model.pod, self.reference_variance, self.manifest.rows(self.manifest.sensors))
+
+    @cached_property
+    def probe_basis(self) -> Basis:
+        return self.basis[self.manifest.rows(self.manifest.probes)]
+
+    @cached_property
+    def network(self) -> OnnxNetwork:
+        return OnnxNetwork(self.encoder, self.velocity)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for bundles that can share a context: the same sensors, seeing the same modes."""
+        digest = hashlib.sha256("\n".join(self.sensor_names).encode())
+        for array in (flatten(self.model.sensors) | flatten(self.model.health, "health/")).values():
+            digest.update(array.tobytes())
+        return digest.hexdigest()

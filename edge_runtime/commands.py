@@ -1,0 +1,115 @@
+"""`morf inspect` and `morf reconstruct`, and the options that `morf evaluate` shares with them."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import msgspec
+
+from edge_runtime.bundle import BUNDLE, Bundle
+from edge_runtime.context.history import HistorySettings
+from edge_runtime.errors import MorfError, listing
+from edge_runtime.files import check_writable
+from edge_runtime.offline import serve, write_results
+from edge_runtime.progress import progress_bars
+from edge_runtime.readings.table import read_readings
+from edge_runtime.reconstruction import checked_levels
+from edge_runtime.reconstructor import Reconstructor
+from edge_runtime.settings import Settings
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+def check_output(out: Path, *inputs: Path | None) -> None:
+    """Fail early if `out` cannot be written, or would replace an input."""
+    if any(path and path.resolve() == out.resolve() for path in inputs):
+        raise MorfError(f"{out} is also an input, and would be lost. Give --out another name.")
+    check_writable(out)
+
+
+def inference_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The options that `settings_from` reads, and --history."""
+    defaults = Settings()
+    options = [
+        click.option("--history", type=FILE, help="Earlier readings, which only feed the context."),
+        click.option(
+            "--method",
+            type=click.Choice(["calibrated", "paper"]),
+            default=defaults.method,
+            show_default=True,
+            help="paper is the paper's Algorithm 1 and nothing else.",
+        ),
+        click.option(
+            "--weighting",
+            type=click.Choice(["hsmm", "pooled", "recency"]),
+            default=defaults.history.weighting,
+            show_default=True,
+            help="How the history is weighted.",
+        ),
+        click.option("--samples", type=int, help="Samples for each event.  [default: 64; paper: 500]"),
+        click.option("--steps", type=int, default=defaults.steps, show_default=True, help="Heun steps."),
+        click.option("--seed", type=int, default=defaults.seed, show_default=True),
+        click.option("--check-sensors/--no-check-sensors", default=True, help="Leave out faulty sensors."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def settings_from(weighting: Any, **choices: Any) -> Settings:
+    return Settings(history=HistorySettings(weighting=weighting), **choices)
+
+
+@click.command()
+@click.argument("bundle", type=FILE)
+@click.argument("readings", type=FILE)
+@click.option("--out", type=FILE, required=True, help="The .npz file to write.")
+@click.option("--levels", default="0.05,0.95", show_default=True, help="Quantile levels, between 0 and 1.")
+@inference_options
+def reconstruct(
+    bundle: Path, readings: Path, out: Path, levels: str, history: Path | None, **choices: Any
+) -> None:
+    """Reconstruct the field for each row of a readings file."""
+    try:
+        wanted = checked_levels([float(level) for level in levels.split(",")]).tolist()
+    except ValueError:
+        raise MorfError(f'--levels is "{levels}". Give numbers with commas between, as 0.05,0.95.') from None
+    check_output(out, bundle, readings, history)
+    model = Reconstructor(Bundle.load(bundle), settings_from(**choices))
+    rows = read_readings(readings, model.bundle.sensor_names)
+    earlier = read_readings(history, model.bundle.sensor_names) if history else []
+    with progress_bars() as bars:
+        results = serve(model, bars.track(rows, description="Reconstructing"), earlier)
+        served = write_results(out, model, results, wanted)
+    click.echo(f"Wrote {out}: {served} of {len(rows)} readings reconstructed.")
+
+
+@click.command()
+@click.argument("bundle", type=FILE)
+@click.option("--json", "as_json", is_flag=True, help="Print the whole manifest as JSON.")
+def inspect(bundle: Path, as_json: bool) -> None:
+    """Verify a bundle and say what is in it."""
+    loaded = Bundle.load(bundle)
+    manifest = loaded.manifest
+    if as_json:
+        whole = {"id": loaded.id, "version": BUNDLE.version} | msgspec.to_builtins(manifest)
+        click.echo(msgspec.json.format(msgspec.json.encode(whole)))
+        return
+    units = zip(manifest.channels, manifest.units, strict=True)
+    lines: dict[str, object] = {
+        "model": f"{loaded.id} (every hash verified)",
+        "channels": listing(f"{name} [{unit}]" if unit else name for name, unit in units),
+        "points": manifest.points,
+        "modes": manifest.modes,
+        "sensors": f"{len(manifest.sensors)}: {listing(loaded.sensor_names)}",
+        "probes": listing(probe.name for probe in manifest.probes) or "none",
+        "mean from": "the network"
+        if manifest.use_network
+        else "the Gaussian reference (the network was no better)",
+        **manifest.provenance,
+        **{f"validation {name}": f"{score:.4g}" for name, score in manifest.validation.items()},
+    }
+    width = max(map(len, lines))
+    for name, value in lines.items():
+        click.echo(f"{name.replace('_', ' '):{width}}  {value}")

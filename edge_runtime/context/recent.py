@@ -1,0 +1,44 @@
+"""The last few dozen readings: the part of the context that is quick enough for an earthquake."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge_runtime.arrays import Matrix, Vector
+from edge_runtime.context.scale import BANDS, GRID
+
+MEMORY = np.array([[1.0], [6.0], [48.0]])  # readings: this one, the fast mean and the slow mean
+EVENT, FAST, SLOW = range(3)
+# The slow mean stays within this factor of the fast one, so it neither lags a burst nor lingers after it.
+LEASH = 8.0
+# A pause this many times the usual interval, and at least this many seconds, ends a stretch of readings.
+PAUSE_INTERVALS, PAUSE_SECONDS = 50.0, 5.0
+
+
+@dataclass(frozen=True)
+class Recent:
+    """Running means over the present stretch of readings, the newest included."""
+
+    time: float
+    interval: float
+    count: int
+    energies: Matrix  # (memories, bands)
+    curves: Matrix  # the fast mean of the likelihood curves, (2, grid)
+
+    @classmethod
+    def empty(cls) -> "Recent":
+        return cls(0.0, 0.0, 0, np.zeros((len(MEMORY), BANDS)), np.zeros((2, len(GRID))))
+
+    def after(self, time: float, energies: Vector, curves: Matrix) -> "Recent":
+        """The memory once a reading is added."""
+        elapsed = time - self.time
+        paused = self.count > 1 and elapsed > max(PAUSE_INTERVALS * self.interval, PAUSE_SECONDS)
+        count = 1 if paused else self.count + 1
+        rates = 1 / np.minimum(MEMORY, count)
+        interval = 0.0
+        if count > 1:
+            interval = self.interval + (elapsed - self.interval) / min(float(MEMORY[SLOW, 0]), count - 1)
+        means = (1 - rates) * self.energies + rates * energies
+        ratio = means[SLOW].mean() / means[FAST].mean()
+        means[SLOW] *= np.clip(ratio, 1 / LEASH, LEASH) / ratio
+        return Recent(time, interval, count, means, (1 - rates[FAST]) * self.curves + rates[FAST] * curves)

@@ -1,0 +1,66 @@
+"""The fitted spread: how wide, and how heavy-tailed, each value's interval has to be."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge_runtime.arrays import Array, Matrix, Vector
+from edge_runtime.context.recent import Recent
+from edge_runtime.posterior.basis import Basis
+from edge_runtime.posterior.marginals import StudentT
+from edge_runtime.posterior.sampler import ModalPosterior
+
+TERMS = 5
+FEWEST_DEGREES = 2.5
+LOG_EXTRA_DEGREES = (-3.0, 5.0)
+
+
+def event_features(posterior: ModalPosterior, recent: Recent, variances: Vector) -> Vector:
+    """What the sensors say about an event's error, as logarithms. `variances` are the POD's lambda."""
+    base, transported = posterior.base_variance @ variances, posterior.deviations.var(axis=0) @ variances
+    reference = posterior.reference_variance @ variances
+    correction = posterior.correction**2 @ variances
+    sizes = np.log([reference, base / reference, transported / base, 1 + correction / base])
+    return np.concatenate([[1.0, 1 / recent.count], sizes, np.log(recent.energies).ravel()])
+
+
+def variance_terms(basis: Basis, posterior: ModalPosterior) -> tuple[Vector, Matrix]:
+    """Each value's mean, and the TERMS scaled variances whose weighted sum is its own, (values, TERMS).
+
+    They are the transported samples' variance, the reference's, the POD truncation's, and the squares
+    of the network's correction and of the response, which are large where the load is.
+    """
+    rows = np.vstack([posterior.mean, posterior.correction, posterior.deviations], dtype=np.float32)
+    decoded = basis.loadings @ rows.T
+    response, correction, deviations = decoded[:, 0], decoded[:, 1], decoded[:, 2:]
+    sampled = np.einsum("ij,ij->i", deviations, deviations) / deviations.shape[1]
+    terms = np.stack([sampled, basis.reference, basis.truncation, correction**2, response**2], axis=1)
+    return basis.mean + basis.scale * response, terms
+
+
+@dataclass(frozen=True)
+class Spread:
+    """variance = sum_k exp(w_k . features) term_k, and degrees of freedom = 2.5 + exp(w . features)."""
+
+    weights: Array  # (channels, TERMS + 1, features); the last of each channel is for the freedom
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """One event's posterior with the fitted spread applied. The mean is the posterior's own."""
+
+    posterior: ModalPosterior
+    logs: Matrix  # weights @ features, (channels, TERMS + 1)
+    deviation: Vector  # y - b, NaN where a sensor is not used
+    noise: Vector
+
+    def marginals(self, basis: Basis) -> StudentT:
+        mean, terms = variance_terms(basis, self.posterior)
+        variance = np.einsum("ij,ij->i", terms, np.exp(self.logs[:, :TERMS])[basis.channel])
+        # A measured value is no further from the mean than its reading is, give or take the noise.
+        rows = np.flatnonzero(basis.sensor >= 0)
+        sensors = basis.sensor[rows]
+        misfit = self.deviation[sensors] - (mean[rows] - basis.mean[rows]) / basis.scale[rows]
+        variance[rows] = np.fmin(variance[rows], self.noise[sensors] ** 2 + misfit**2)
+        freedom = FEWEST_DEGREES + np.exp(np.clip(self.logs[:, TERMS], *LOG_EXTRA_DEGREES))
+        return StudentT(mean, basis.scale * np.sqrt(variance), freedom, basis.channel)

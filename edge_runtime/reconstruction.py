@@ -1,0 +1,111 @@
+"""One event's result, and its summaries in physical units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from edge_runtime.arrays import Array, Matrix, Vector
+from edge_runtime.bundle import Bundle
+from edge_runtime.context.tracker import Context
+from edge_runtime.errors import MorfError
+from edge_runtime.posterior.basis import Basis
+from edge_runtime.posterior.marginals import Marginals
+from edge_runtime.posterior.sampler import ModalPosterior
+from edge_runtime.posterior.spread import Calibrated
+
+INTERVAL = (0.05, 0.95)
+TILE = 2048  # field values decoded at once, so that their samples stay in cache
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One field value with its 90% interval."""
+
+    mean: float
+    std: float
+    q05: float
+    q95: float
+    unit: str
+
+
+@dataclass(frozen=True)
+class Peak(Estimate):
+    """The value at the point where a channel's mean is largest in magnitude."""
+
+    point: int
+
+
+@dataclass(frozen=True)
+class Field:
+    """Every value of the field."""
+
+    mean: Matrix  # (channels, points)
+    std: Matrix  # (channels, points)
+    levels: Vector
+    quantiles: Array  # (levels, channels, points)
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """The posterior of one event. Summaries are decoded when asked for, and change nothing."""
+
+    id: str
+    time: float
+    flags: tuple[str, ...]
+    missing: tuple[str, ...]  # sensors not used, whether absent or faulty
+    faults: dict[str, str]  # the kind of each faulty sensor's fault
+    sensor_coverage: float | None  # running share of readings in their 90% leave-one-out interval
+    context: Context
+    modal_mean: Vector
+    _bundle: Bundle = field(repr=False)
+    _posterior: ModalPosterior | Calibrated = field(repr=False)
+
+    def marginals(self, basis: Basis) -> Marginals:
+        """The distributions of the values in `basis`, a selection from the bundle's."""
+        return self._posterior.marginals(basis)
+
+    def mean(self) -> Matrix:
+        """The mean field, (channels, points)."""
+        return self._bundle.basis.decode(self.modal_mean).reshape(-1, self._bundle.points)
+
+    def probes(self) -> dict[str, Estimate]:
+        names = [probe.name for probe in self._bundle.manifest.probes]
+        return dict(zip(names, self._estimates(self._bundle.probe_basis), strict=True)) if names else {}
+
+    def peaks(self) -> dict[str, Peak]:
+        points = np.abs(self.mean()).argmax(axis=1)
+        estimates = self._estimates(self._bundle.basis[np.arange(len(points)) * self._bundle.points + points])
+        return {
+            channel: Peak(**vars(estimate), point=int(point))
+            for channel, estimate, point in zip(
+                self._bundle.manifest.channels, estimates, points, strict=True
+            )
+        }
+
+    def field(self, levels: Sequence[float] = INTERVAL) -> Field:
+        checked, basis = checked_levels(levels), self._bundle.basis
+        summary = np.empty((2 + len(checked), len(basis)))
+        for start in range(0, len(basis), TILE):
+            tile = slice(start, start + TILE)
+            marginals = self.marginals(basis[tile])
+            summary[0, tile], summary[1, tile] = marginals.mean, marginals.std
+            summary[2:, tile] = marginals.quantiles(checked)
+        shaped = summary.reshape(len(summary), -1, self._bundle.points)
+        return Field(shaped[0], shaped[1], checked, shaped[2:])
+
+    def _estimates(self, basis: Basis) -> list[Estimate]:
+        marginals = self.marginals(basis)
+        rows = np.vstack([marginals.mean, marginals.std, marginals.quantiles(np.array(INTERVAL))]).T.tolist()
+        units = self._bundle.manifest.units
+        return [
+            Estimate(mean, std, low, high, units[channel])
+            for (mean, std, low, high), channel in zip(rows, basis.channel, strict=True)
+        ]
+
+
+def checked_levels(levels: Sequence[float]) -> Vector:
+    for level in levels:
+        if not 0 < level < 1:
+            raise MorfError(f"Quantile level {level:g} is not between 0 and 1. Write 5% as 0.05.")
+    return np.array(levels, dtype=float)

@@ -1,0 +1,82 @@
+"""Batches for the network: fresh noise each time, and some sensors left out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from edge_runtime.arrays import Mask
+from edge_runtime.posterior.reference import Reference
+from training.network import single
+from training.source import Source
+
+GROUPS, GROUP_SIZE = 8, 32  # a batch; a group shares its live sensors
+OUTAGE_GROUPS = 2
+MOST_OUTAGES = 384
+OUTAGE_VALUES = 2**25  # bounds the memory that the outages' matrices take
+MOST_VALIDATION_EVENTS = 2048
+
+
+def random_live(sensors: int, generator: np.random.Generator) -> Mask:
+    """A set of live sensors: some missing, few more often than many, and at least one left."""
+    missing = min(int(np.ceil(0.7 * sensors * generator.random() ** 1.5)), sensors - 1)
+    return generator.permutation(sensors) >= missing
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Events as the network sees them, with what it should have said."""
+
+    deviation: Tensor  # y - b, filled by the reference where missing, (events, sensors)
+    live: Tensor  # (events, sensors)
+    residual: Tensor  # c - mu_G(y), (events, modes)
+    whitening: Tensor  # the inverse of the reference's root, transposed, (groups, modes, modes)
+
+    def whiten(self, modal: Tensor) -> Tensor:
+        return (modal.unflatten(0, (len(self.whitening), -1)) @ self.whitening).flatten(0, 1)
+
+
+class Examples:
+    """Makes batches from a source. Its random numbers come from torch's global generator."""
+
+    def __init__(self, source: Source, reference: Reference, seed: int) -> None:
+        sensors = source.sensors
+        count, modes = sensors.observation.shape
+        generator = np.random.default_rng(seed)
+        outages = int(np.clip(OUTAGE_VALUES // (modes * (modes + count)), 8, min(MOST_OUTAGES, 8 * count)))
+        lives = [np.ones(count, bool), *(random_live(count, generator) for _ in range(outages))]
+        self._gains, self._whitenings = (
+            torch.zeros(len(lives), count, modes),
+            torch.zeros(len(lives), modes, modes),
+        )
+        for place, live in enumerate(lives):
+            subset = Reference.of(sensors[live], reference) if place else reference
+            self._gains[place, torch.from_numpy(live)] = single(subset.gain.T)
+            self._whitenings[place] = single(np.linalg.inv(subset.root).T)
+        self._lives = single(np.array(lives))
+        self._deviations, self._coefficients = single(source.deviations), single(source.coefficients)
+        self._noise, self._observation = single(sensors.noise), single(sensors.observation)
+        self._training = torch.from_numpy(np.flatnonzero(~source.validation))
+        self._validation = generator.permutation(np.flatnonzero(source.validation))[:MOST_VALIDATION_EVENTS]
+
+    def training(self) -> Batch:
+        events = self._training[torch.randint(len(self._training), (GROUPS * GROUP_SIZE,))]
+        outages = torch.randint(1, len(self._lives), (GROUPS,)) * (torch.arange(GROUPS) < OUTAGE_GROUPS)
+        return self._batch(self._deviations[events], self._coefficients[events], outages)
+
+    def complete(self, validation: bool) -> Batch:
+        """The validation events, or as many training ones, with every sensor."""
+        events = torch.from_numpy(self._validation)
+        if not validation:
+            events = self._training[torch.randint(len(self._training), (MOST_VALIDATION_EVENTS,))]
+        return self._batch(
+            self._deviations[events], self._coefficients[events], torch.zeros(1, dtype=torch.long)
+        )
+
+    def _batch(self, clean: Tensor, coefficients: Tensor, outages: Tensor) -> Batch:
+        noisy = clean + self._noise * torch.randn_like(clean)
+        mean = (noisy.unflatten(0, (len(outages), -1)) @ self._gains[outages]).flatten(0, 1)
+        live = self._lives[outages].repeat_interleave(len(clean) // len(outages), dim=0)
+        filled = torch.where(live > 0, noisy, mean @ self._observation.T)
+        return Batch(filled, live, coefficients - mean, self._whitenings[outages])

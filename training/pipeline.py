@@ -1,0 +1,136 @@
+"""The stages of `morf train`, in order."""
+
+import logging
+from collections.abc import Sequence
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import torch
+from rich.progress import Progress
+from threadpoolctl import threadpool_limits
+
+from edge_runtime.archive import flatten, unflatten
+from edge_runtime.bundle import Model
+from edge_runtime.manifest import Manifest, Sensor
+from edge_runtime.posterior.basis import Basis
+from edge_runtime.posterior.reference import Reference
+from edge_runtime.posterior.sampler import Sampler
+from training.calibration import SETTINGS, Calibrator
+from training.checkpoint import Checkpoint
+from training.fit import Fit, Plan
+from training.health import fit_health
+from training.options import TrainingOptions
+from training.pod import POWER_PASSES
+from training.resume import Stages
+from training.scores import scored_rows
+from training.snapshots import Snapshots
+from training.source import Source, reduce, values_at
+from training.verdict import judge
+
+CALIBRATION_VALUES = 8192  # field values kept of each validation event
+
+log = logging.getLogger(__name__)
+
+
+def train_model(
+    snapshots: Snapshots,
+    sensors: Sequence[Sensor],
+    options: TrainingOptions,
+    seed: int,
+    out: Path,
+    bars: Progress,
+) -> Checkpoint:
+    """Train and write the checkpoint, going on from the work of an interrupted call if there is any."""
+    stages = Stages(out, snapshots.path, sensors, options, seed)
+    task = bars.add_task("Decomposing", total=POWER_PASSES + 4)
+    if saved := stages.load("source"):
+        source = unflatten(Source, saved)
+    else:
+        source = reduce(snapshots, sensors, options, seed, partial(bars.advance, task))
+        stages.save("source", flatten(source))
+    bars.update(task, completed=POWER_PASSES + 4)
+    # From here on NumPy's matrices are small, and its threads would only compete with torch's.
+    with threadpool_limits(1, "blas"), torch.random.fork_rng():
+        reference = Reference.of(source.sensors)
+        fit = _fit(source, reference, Plan.of(source, options), seed, stages, bars)
+        checkpoint = _calibrate(snapshots, sensors, source, reference, fit, seed, bars)
+    checkpoint.save(out)
+    stages.remove()
+    return checkpoint
+
+
+def _fit(source: Source, reference: Reference, plan: Plan, seed: int, stages: Stages, bars: Progress) -> Fit:
+    task = bars.add_task("Training", total=plan.steps)
+    fit = Fit(source, reference, plan, seed)
+    if saved := stages.load("fit"):
+        fit.restore(saved)
+        log.warning("Resuming from step %d of %d.", fit.step, plan.steps)
+
+    def on_check() -> None:
+        stages.save("fit", fit.state())
+        bars.update(task, description=f"Training (validation loss {fit.best_loss:.4f})")
+
+    fit.run(lambda: bars.update(task, completed=fit.step), on_check)
+    bars.update(task, completed=plan.steps)
+    return fit
+
+
+def _calibrate(
+    snapshots: Snapshots,
+    sensors: Sequence[Sensor],
+    source: Source,
+    reference: Reference,
+    fit: Fit,
+    seed: int,
+    bars: Progress,
+) -> Checkpoint:
+    task = bars.add_task("Calibrating", total=3)
+    pod, held = source.pod, np.flatnonzero(source.validation)
+    variance = pod.variance_under(reference.root)
+    per_channel = max(1, CALIBRATION_VALUES // len(pod.scales))
+    rows = scored_rows(variance + pod.truncation, source.sensor_rows, per_channel, seed)
+    basis, truth = Basis.whole(pod, variance, source.sensor_rows)[rows], values_at(snapshots, held, rows)
+    verdict = judge(source, reference, fit.best, basis, truth, seed)
+    calibrator = Calibrator(
+        source, Sampler(source.sensors, reference, fit.best, SETTINGS.steps), basis, truth, seed
+    )
+    reference_spread = calibrator.spread(learnt=False)
+    bars.advance(task)
+    network_spread = calibrator.spread(learnt=True) if verdict.use_network else reference_spread
+    bars.advance(task)
+    time = None if snapshots.time is None else source.time
+    health = fit_health(source.clean, source.sensors.noise, source.run, time, source.validation, seed)
+    model = Model(
+        coords=np.zeros((snapshots.points, 0)) if snapshots.coords is None else snapshots.coords,
+        point_names=np.array(snapshots.point_names or [], dtype=str),
+        pod=pod,
+        sensors=source.sensors,
+        training_range=calibrator.training_range(),
+        network_spread=network_spread,
+        reference_spread=reference_spread,
+        health=health,
+    )
+    bars.advance(task)
+    manifest = Manifest(
+        channels=snapshots.channels,
+        units=snapshots.units,
+        points=snapshots.points,
+        modes=len(pod.variances),
+        sensors=list(sensors),
+        use_network=verdict.use_network,
+        provenance={
+            "trained_by": f"morf-ast {version('morf-ast')}",
+            "snapshots": snapshots.path.name,
+            "seed": seed,
+            "training_events": len(snapshots) - len(held),
+            "validation_events": len(held),
+            "training_steps": fit.best_step,
+            "variance_kept": round(
+                float(pod.variances.sum() / (pod.variances.sum() + pod.truncation.sum())), 6
+            ),
+        },
+        validation={"nrmse": verdict.nrmse, "reference_nrmse": verdict.reference_nrmse},
+    )
+    return Checkpoint(manifest, model, fit.best)

@@ -1,0 +1,131 @@
+"""Channel scaling and proper orthogonal decomposition, in passes over blocks of events."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from edge_runtime.arrays import Indices, Mask, Matrix, Vector
+from edge_runtime.errors import MorfError
+from edge_runtime.posterior.basis import Pod
+from training.snapshots import Snapshots
+
+ENERGY = 0.999
+MOST_MODES = 256
+MODE_STEP = 64
+OVERSAMPLING = 64
+POWER_PASSES = 3
+EXACT_UP_TO = 1024  # field values
+# A mode with a smaller share of the variance is single-precision rounding.
+NEGLIGIBLE = 1e-10
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """z - z_bar = (X - mean) / scale, where a channel's scale is its RMS about the mean field."""
+
+    mean: Matrix  # (channels, points)
+    scales: Vector  # (channels,)
+    moving: Mask  # (channels, points)
+
+    @classmethod
+    def of(cls, snapshots: Snapshots, events: Indices) -> "Scaling":
+        origin = snapshots.fields[events[:1]][0].astype(float)
+        total, squares = np.zeros_like(origin), np.zeros_like(origin)
+        for _, block in snapshots.blocks(events):
+            for field in block:
+                offset = field - origin
+                total += offset
+                squares += offset**2
+        variance = np.maximum(squares / len(events) - (total / len(events)) ** 2, 0)
+        scales = np.sqrt(variance.mean(axis=1))
+        if not scales.any():
+            raise MorfError(f"{snapshots.path}: every event is the same. Give snapshots under varied loads.")
+        moving = variance > 1e-14 * scales[:, None] ** 2
+        return cls(origin + total / len(events), np.where(scales > 0, scales, 1.0), moving)
+
+    def blocks(self, snapshots: Snapshots, events: Indices) -> Iterator[tuple[slice, Matrix]]:
+        """Centred, dimensionless events as rows."""
+        weight = self.moving / self.scales[:, None]
+        for place, block in snapshots.blocks(events):
+            scaled = np.empty((len(block), self.mean.size), np.float32)
+            for row, field in zip(scaled, block, strict=True):
+                row[:] = ((field - self.mean) * weight).ravel()
+            yield place, scaled
+
+
+def decompose(
+    snapshots: Snapshots, training: Indices, modes: int | None, seed: int, tick: Callable[[], None]
+) -> tuple[Pod, Matrix]:
+    """The POD of the training events, and the normalised coefficients c of all events.
+
+    `tick` is called after each of the POWER_PASSES + 3 passes over the data, at most.
+    """
+    scaling = Scaling.of(snapshots, training)
+    tick()
+    subspace = _leading_subspace(snapshots, scaling, training, modes or MOST_MODES, seed, tick)
+    covariance = np.zeros((subspace.shape[1],) * 2)
+    total = 0.0
+    for _, block in scaling.blocks(snapshots, training):
+        projected = (block @ subspace).astype(float)
+        covariance += projected.T @ projected / len(training)
+        total += float(np.einsum("ij,ij->i", block, block).sum(dtype=float)) / len(training)
+    tick()
+    variances, rotation = (array[..., ::-1] for array in np.linalg.eigh(covariance))
+    kept = _mode_count(variances / total, modes)
+    variances = variances[:kept]
+    vectors = subspace @ rotation[:, :kept].astype(np.float32)
+    vectors[~scaling.moving.ravel()] = 0
+
+    coefficients = np.empty((len(snapshots), kept))
+    truncation = np.zeros(len(vectors))
+    for place, block in scaling.blocks(snapshots, np.arange(len(snapshots))):
+        projected = block @ vectors
+        coefficients[place] = projected / np.sqrt(variances)
+        block -= projected @ vectors.T
+        truncation += np.einsum("ij,ij->j", block, block) / len(snapshots)
+    tick()
+    vectors *= np.sqrt(variances).astype(np.float32)
+    shape = scaling.mean.shape
+    pod = Pod(
+        mean=scaling.mean,
+        scales=scaling.scales,
+        loadings=vectors.reshape(*shape, kept),
+        variances=variances,
+        truncation=truncation.reshape(shape).astype(np.float32),
+    )
+    return pod, coefficients
+
+
+def _leading_subspace(
+    snapshots: Snapshots, scaling: Scaling, events: Indices, modes: int, seed: int, tick: Callable[[], None]
+) -> Matrix:
+    """Orthonormal columns that span the leading modes: all of a small field, else by subspace iteration."""
+    size = scaling.mean.size
+    if size <= max(EXACT_UP_TO, modes + OVERSAMPLING):
+        return np.eye(size, dtype=np.float32)
+    width = min(modes + OVERSAMPLING, len(events))
+    generator = np.random.default_rng(seed)
+    subspace = None
+    for _ in range(POWER_PASSES):
+        image = np.zeros((width, size), np.float32)
+        for _, block in scaling.blocks(snapshots, events):
+            if subspace is None:
+                mixture = generator.standard_normal((len(block), width), np.float32)
+            else:
+                mixture = block @ subspace
+            image += mixture.T @ block
+        subspace = scipy.linalg.qr(image.T, mode="economic", overwrite_a=True, check_finite=False)[0]
+        tick()
+    assert subspace is not None
+    return subspace
+
+
+def _mode_count(shares: Vector, asked: int | None) -> int:
+    """As asked, or enough for ENERGY rounded up to a multiple of MODE_STEP; never beyond the rank."""
+    rank = int((shares > NEGLIGIBLE).sum())
+    if asked is not None:
+        return min(asked, rank)
+    needed = int(np.searchsorted(np.cumsum(shares[:rank]), ENERGY)) + 1
+    return min(-(-needed // MODE_STEP) * MODE_STEP, MOST_MODES, rank)
