@@ -27,7 +27,7 @@ class Agent:
     def __init__(self, config: AgentConfig) -> None:
         topics.prefix(config.site)
         address = None if config.broker.url is None else Address.parse(config.broker.url)
-        self.bundle = Bundle.load(Path(config.bundle))
+        self.bundle = Bundle.load(config.bundle)
         state = Path(config.state)
         self._store_path = state / "sites" / f"{config.site}.sqlite"
         self._store_path.parent.mkdir(parents=True, exist_ok=True)

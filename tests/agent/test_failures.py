@@ -1,0 +1,228 @@
+"""Kills, restarts, full queues and bugs."""
+
+import json
+import os
+import shutil
+import signal
+import sqlite3
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from edge_runtime import MorfError, Reconstructor
+from edge_runtime.agent.connection import Address, Connection
+from edge_runtime.agent.service import Agent, running
+from edge_runtime.agent.store import Queue, Store
+from tests.agent.agents import agent_process, configure, essence, offline, payload
+from tests.agent.brokers import DEADLINE, Mosquitto, Tap, free_port, listening, wait_for
+
+
+def distinct(tap):
+    """Results in order of first arrival. Repeats must be identical to count as one."""
+    by_bytes = dict(zip(tap.raw("reconstruction"), tap.seen("reconstruction"), strict=False))
+    return list(by_bytes.values())
+
+
+def leave_backlog(config, readings):
+    path = Path(config.state) / "sites" / "deck.sqlite"
+    path.parent.mkdir(parents=True)
+    with closing(Store(path)) as store, store.transaction():
+        for reading in readings:
+            store.inbox.put("readings", json.dumps(payload(reading)).encode())
+
+
+def test_kill_9_in_mid_stream_loses_and_changes_nothing(site, readings, broker, tmp_path):
+    stream = readings[:150]
+    with Tap(broker.url) as tap:
+        with agent_process(site, tmp_path, "--broker", broker.url) as process:
+            tap.publish(*map(payload, stream))
+            tap.wait("reconstruction", 10)
+            process.kill()
+        tap.status("offline")
+        with running(configure(site, tmp_path, broker.url)):
+            tap.status(reconstructed=len(stream))
+            wait_for(lambda: len(distinct(tap)) >= len(stream))
+    by_id = {reading.id: reading for reading in stream}
+    served = [by_id.pop(result["id"]) for result in distinct(tap)]  # nats-server may redeliver out of order
+    assert not by_id
+    assert essence(distinct(tap)) == offline(site, served)
+
+
+def test_readings_flow_again_after_the_broker_is_killed(site, readings, broker, tmp_path):
+    with running(configure(site, tmp_path, broker.url)):
+        for start in (0, 10, 20):
+            with Tap(broker.url) as tap:
+                tap.status()
+                tap.publish(*map(payload, readings[start : start + 10]))
+                wait_for(lambda last=readings[start + 9].id: last in [r["id"] for r in distinct(tap)])
+                tap.status(reconstructed=start + 10)
+            broker.kill()  # Mosquitto forgets the session; nats-server keeps it
+            broker.start()
+    assert essence(distinct(tap))[-10:] == offline(site, readings[:30])[-10:]
+
+
+def test_a_backlog_is_served_without_a_broker_and_sent_when_one_comes(site, readings, nats, tmp_path):
+    config = configure(site, tmp_path, nats.url, store={"outbox_megabytes": 0.01})
+    leave_backlog(config, readings[:120])
+    with Tap(nats.url, client_id="subscriber") as tap:
+        nats.kill()
+        with Agent(config) as agent, ThreadPoolExecutor(1) as thread:
+            store, serving = agent._session._ledger.store, thread.submit(agent.run)
+            try:
+                wait_for(lambda: store.outbox.size >= 10_000)
+                assert store.outbox.size < 20_000
+                assert not agent.wait_until_online(0)
+                nats.start()
+                wait_for(lambda: len(distinct(tap)) == 120)
+            finally:
+                agent.stop()
+                serving.result()
+    assert sorted(essence(distinct(tap))) == sorted(offline(site, readings[:120]))
+
+
+def test_a_full_inbox_drops_its_oldest_and_counts_them(site, readings, mosquitto, tmp_path):
+    room = 3.5 * (len(json.dumps(payload(readings[0]))) + 72)
+    config = configure(site, tmp_path, mosquitto.url, store={"inbox_megabytes": room / 1e6})
+    with Tap(mosquitto.url) as tap:
+        with running(config):
+            tap.status()
+        tap.publish(*map(payload, readings[:20]))  # these arrive together at the next start
+        with running(config):
+            wait_for(lambda: readings[19].id in [result["id"] for result in tap.seen("reconstruction")])
+        counters = tap.status("stopped", received=20)["counters"]
+    assert counters["dropped"] == 20 - counters["reconstructed"] == len(tap.seen("rejected")) > 0
+    assert "inbox is full" in tap.seen("rejected")[0]["reason"]
+
+
+def test_the_embedded_broker_is_started_again_if_it_dies(site, readings, tmp_path):
+    with running(configure(site, tmp_path)) as agent:
+        first = agent.broker.child
+        first.process.kill()
+        wait_for(lambda: agent.broker.child is not first and agent.wait_until_online(0))
+        with Tap(agent.url) as tap:
+            tap.publish(payload(readings[0]))
+            assert tap.wait("reconstruction")[0]["id"] == readings[0].id
+    assert not listening(agent.broker.port)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_the_agent_and_its_broker_cleanly(site, tmp_path, number):
+    port = free_port()
+    with (
+        agent_process(site, tmp_path, "--port", str(port)) as process,
+        Tap(f"mqtt://127.0.0.1:{port}") as tap,
+    ):
+        tap.status()
+        process.send_signal(number)
+        assert process.wait(DEADLINE) == 0
+        tap.status("stopped")
+    assert not listening(port)
+    assert "Traceback" not in (tmp_path / "agent.log").read_text()
+
+
+def test_a_reading_that_cannot_be_stored_is_not_acknowledged(
+    site, readings, mosquitto, tmp_path, monkeypatch
+):
+    def full(*_):
+        raise sqlite3.OperationalError("database or disk is full")
+
+    def serve_on_a_full_disk():
+        with monkeypatch.context() as patch, running(config):
+            patch.setattr(Queue, "put", full)
+            tap.publish(payload(readings[0]))
+            tap.status("offline")  # never online and deaf
+
+    config = configure(site, tmp_path, mosquitto.url)
+    with Tap(mosquitto.url) as tap:
+        with pytest.raises(MorfError, match=r"deck\.sqlite: database or disk is full"):
+            serve_on_a_full_disk()
+        with running(config):
+            assert tap.wait("reconstruction")[0]["id"] == readings[0].id
+
+
+def test_an_error_in_a_network_callback_is_recovered_from(site, readings, mosquitto, tmp_path, monkeypatch):
+    def fail_once(*_):
+        monkeypatch.undo()
+        raise ZeroDivisionError
+
+    with Tap(mosquitto.url) as tap, running(configure(site, tmp_path, mosquitto.url)):
+        monkeypatch.setattr(Connection, "_on_message", fail_once)
+        tap.publish(payload(readings[0]))
+        assert tap.wait("reconstruction")[0]["id"] == readings[0].id
+    assert "offline" in [status["state"] for status in tap.seen("status")]
+
+
+def test_a_bug_on_one_reading_spoils_neither_its_batch_nor_the_history(
+    site, readings, mosquitto, tmp_path, monkeypatch
+):
+    expected = offline(site, readings[:3] + readings[4:8])
+    sound = Reconstructor.reconstruct
+
+    def buggy(model, reading):
+        result = sound(model, reading)  # the history has changed by now
+        return 1 / 0 if reading.id == readings[3].id else result
+
+    monkeypatch.setattr(Reconstructor, "reconstruct", buggy)
+    config = configure(site, tmp_path, mosquitto.url)
+    leave_backlog(config, readings[:8])
+    with Tap(mosquitto.url) as tap, running(config):
+        tap.status(reconstructed=7, rejected=1)
+        assert essence(tap.wait("reconstruction", 7)) == expected
+        assert "ZeroDivisionError" in tap.wait("rejected")[0]["reason"]
+
+
+def test_topics_left_in_an_old_session_do_no_harm(site, readings, broker, tmp_path):
+    old = Connection(Address.parse(broker.url), "morf/deck/", ["raw"], "morf-agent-deck")
+    old.close()
+    with Tap(broker.url) as tap:
+        tap.publish(*[payload(readings[0])] * 30, topic="raw")
+        with running(configure(site, tmp_path, broker.url)):
+            tap.publish(payload(readings[1]))
+            assert essence(tap.wait("reconstruction")) == offline(site, readings[1:2])
+
+
+def test_a_message_too_large_for_the_broker_does_not_block_the_outbox(site, readings, tmp_path):
+    settings = "listener {port} 127.0.0.1\nallow_anonymous true\nmax_packet_size 20000"
+    with Mosquitto(tmp_path / "mosquitto", settings) as broker, Tap(broker.url) as tap:
+        config = configure(site, tmp_path, broker.url, broker={"max_packet_bytes": 20_000})
+        leave_backlog(config, readings[:1])
+        with closing(Store(tmp_path / "state/sites/deck.sqlite")) as store, store.transaction():
+            store.outbox.put("reconstruction", b" " * 20_000)
+        with running(config):
+            assert tap.wait("reconstruction")[0]["id"] == readings[0].id
+            tap.status(unpublished=1)
+
+
+def test_a_damaged_store_is_reported_and_the_agent_serves(site, readings, mosquitto, tmp_path):
+    (tmp_path / "state/sites").mkdir(parents=True)
+    (tmp_path / "state/sites/deck.sqlite").write_bytes(b"not a database" * 100)
+    with Tap(mosquitto.url) as tap, running(configure(site, tmp_path, mosquitto.url)):
+        tap.publish(payload(readings[0]))
+        tap.wait("reconstruction")
+    alert = tap.seen("alerts")[0]
+    assert alert["kind"] == "store_damaged"
+    assert (tmp_path / "state/sites" / alert["detail"]).read_bytes() == b"not a database" * 100
+
+
+def test_a_state_folder_takes_one_agent(site, mosquitto, tmp_path):
+    config = configure(site, tmp_path, mosquitto.url)
+    with running(config), pytest.raises(MorfError, match="another agent"):
+        Agent(config)
+
+
+@pytest.mark.skipif(not shutil.which("taskset"), reason="needs taskset")
+def test_on_one_core_a_killed_agent_and_its_broker_come_straight_back(site, readings, tmp_path):
+    port, one_core = free_port(), ["taskset", "-c", str(max(os.sched_getaffinity(0)))]
+    results = []
+    for half in (readings[:5], readings[5:10]):
+        with (
+            agent_process(site, tmp_path, "--port", str(port), launcher=one_core),  # ends in kill -9
+            Tap(f"mqtt://127.0.0.1:{port}") as tap,
+        ):
+            tap.publish(*map(payload, half))
+            wait_for(lambda last=half[-1].id: last in [result["id"] for result in distinct(tap)])
+            results += [result for result in distinct(tap) if result["id"] in {r.id for r in half}]
+    wait_for(lambda: not listening(port), "the broker to end")
+    assert essence(results) == offline(site, readings[:10])
