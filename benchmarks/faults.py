@@ -9,6 +9,7 @@ from edge_runtime.arrays import Indices, Matrix, Vector
 from edge_runtime.readings.health import HealthModel, SensorHealth
 
 DEADLINE = 300.0  # s
+AFTERMATH = 60  # readings for which a trial goes on once its fault is named, to count the blame on others
 
 # Sizes are in the sensor's training standard deviations.
 OFFSET = 2.0
@@ -125,8 +126,10 @@ def _run_trial(
     values = values.copy()
     values[:, sensor] = inject(Channel(times - times[0], values[:, sensor], size, model.noise[sensor], rng))
     health = SensorHealth(model, state)
-    delay, named, blamed, others = np.inf, False, 0, 0
-    for time, reading in zip(times, values, strict=True):
+    delay, named_at, blamed, others = np.inf, np.inf, 0, 0
+    for index, (time, reading) in enumerate(zip(times, values, strict=True)):
+        if index > named_at + AFTERMATH:
+            break
         verdict = health.check(time, reading)
         healthy = ~np.isnan(reading)
         healthy[sensor] = False
@@ -134,5 +137,6 @@ def _run_trial(
         others += int(healthy.sum())
         if sensor in verdict.faults:
             delay = min(delay, float(time - times[0]))
-            named |= verdict.faults[sensor] == kind
-    return Trial(domain, fault, kind, sensor, delay, named, blamed, others)
+        if verdict.faults.get(sensor) == kind:
+            named_at = min(named_at, index)
+    return Trial(domain, fault, kind, sensor, delay, named_at < np.inf, blamed, others)

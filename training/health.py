@@ -5,31 +5,41 @@ from dataclasses import replace
 import numpy as np
 
 from edge_runtime.arrays import Indices, Mask, Matrix, Vector
-from edge_runtime.readings.evidence import LEAST_LIMITS, SPIKES, TAIL, loss
+from edge_runtime.readings.evidence import HIGH, LEAST_LIMITS, LOW, SPIKES, TAIL, loss
 from edge_runtime.readings.health import SensorHealth
 from edge_runtime.readings.peers import HealthModel, Peers, prominence
 
 FOLDS = 5
 MOST_EVENTS = 20_000
-SHRINKAGES = (0.0, 1e-3, 1e-2, 0.1, 1.0, 10.0)
-MARGIN = 1.5  # of a limit over the most that healthy training data reaches
+SHRINKAGES = (0.0, 1e-3, 1e-2, 0.1, 1.0, 10.0)  # of each variance, added to it
+FAINT_ENERGY = 0.01  # the energy of a faint response, as a share of that in training
+MARGIN = 1.5  # of a limit over the most evidence that healthy training data gathers
+LEAST_SPIKE, LEAST_WILD = 8.0, 100.0
+SLOWEST_PACE = 1.0  # s
 
 
 def fit_health(
     clean: Matrix, noise: Vector, run: Indices, time: Vector | None, validation: Mask, seed: int
 ) -> HealthModel:
-    """Fit the predictions on the training runs, then set intervals and limits by replaying every run.
+    """Fit the predictions to the training runs, then set the limits on all the runs.
 
     `clean` is (events, sensors), free of noise, in scaled units and in file order.
     """
-    noise = np.asarray(noise, dtype=float)
-    values = np.random.default_rng(seed).normal(clean, noise)
-    training = ~validation if (~validation).sum() > 1 else np.ones_like(validation)
-    fitted, folds = np.asarray(clean[training], dtype=float), _folds(run[training])
-    fits = [_fit(fitted, values[training], noise, folds, centred) for centred in (True, False)]
-    model, _ = min(fits, key=lambda fit: fit[1])
     order = np.lexsort((np.arange(len(run)) if time is None else time, run))
-    return _calibrate(model, values[order[:MOST_EVENTS]])
+    clean, noise = np.asarray(clean[order], dtype=float), np.asarray(noise, dtype=float)
+    run, training = run[order], ~validation[order]
+    if training.sum() < 2:
+        training[:] = True
+    values = np.random.default_rng(seed).normal(clean, noise)
+    data = clean[training], values[training], noise, _folds(run[training])
+    model, _ = min((_fit(*data, centred) for centred in (True, False)), key=lambda fit: fit[1])
+    gaps = np.ones(len(run)) if time is None else np.diff(time[order], prepend=-np.inf)
+    within = np.append(False, run[1:] == run[:-1])
+    pace = _pace(clean, None if time is None else gaps[within])
+    # Blocks of consecutive events, spread over the whole file.
+    replayed = np.arange(len(values)) // 500 % (1 + len(values) // MOST_EVENTS) == 0
+    times = np.cumsum(np.where(within, gaps, SLOWEST_PACE)[replayed])
+    return replace(_calibrate(model, times, values[replayed]), pace=np.array(pace))
 
 
 def _folds(run: Indices) -> Indices:
@@ -38,78 +48,106 @@ def _folds(run: Indices) -> Indices:
     return index % FOLDS if len(names) >= 3 else np.arange(len(run)) * FOLDS // len(run)
 
 
-def _precision(deviations: Matrix, noise: Vector, shrinkage: float) -> Matrix:
-    moment = deviations.T @ deviations / len(deviations)
-    return np.linalg.inv(moment + np.diag(noise**2 + shrinkage * deviations.var(axis=0)))
+def _pace(clean: Matrix, gaps: Vector | None) -> float:
+    """Limits set on sparse snapshots do not hold for readings that come faster, and so are more alike."""
+    if gaps is not None and gaps.any():
+        return 0.9 * min(float(np.median(gaps[gaps > 0])), SLOWEST_PACE)
+    is_a_record = np.median(np.diff(clean, axis=0).var(axis=0) - clean.var(axis=0) / 2) < 0
+    return 0.0 if is_a_record else 0.9 * SLOWEST_PACE
+
+
+def _weights(moment: Matrix, noise: Vector) -> tuple[Matrix, Matrix, Vector]:
+    """The precision, the matrix that turns deviations into residuals, and the noise in those residuals."""
+    precision = np.linalg.inv(moment + np.diag(noise**2))
+    weights = precision / precision.diagonal()[:, None]
+    return precision, weights, np.sqrt(weights**2 @ noise**2)
+
+
+def _moment(deviations: Matrix) -> Matrix:
+    return deviations.T @ deviations / len(deviations)
 
 
 def _fit(
     clean: Matrix, values: Matrix, noise: Vector, folds: Indices, centred: bool
 ) -> tuple[HealthModel, float]:
-    """A model without limits, about the mean or about zero, and its loss on runs it was not fitted to."""
-    origin = clean.mean(axis=0) * centred
-    size = np.hypot(clean.std(axis=0), noise)
+    """A model that convicts nothing, about the mean or about zero, and its loss on held-out runs."""
+    origin, size = clean.mean(axis=0) * centred, np.hypot(clean.std(axis=0), noise)
     clean, values = clean - origin, values - origin
 
-    def held_out(shrinkage: float) -> Matrix:
+    moments = {fold: _moment(clean[folds != fold]) for fold in np.unique(folds)}
+    ridge = np.diag(clean.var(axis=0))
+
+    def held_out(shrinkage: float, energy: float = 1.0) -> Matrix:
         residuals = np.empty_like(values)
-        for fold in np.unique(folds):
-            precision = _precision(clean[folds != fold], noise, shrinkage)
-            residuals[folds == fold] = values[folds == fold] @ precision / precision.diagonal()
+        for fold, moment in moments.items():
+            _, weights, _ = _weights(energy * (moment + shrinkage * ridge), noise)
+            residuals[folds == fold] = values[folds == fold] @ weights.T
         return residuals
 
     shrinkage = min(SHRINKAGES, key=lambda each: np.log(held_out(each).std(axis=0)).sum())
-    precision = _precision(clean, noise, shrinkage)
-    quiet = precision**2 @ noise**2 / precision.diagonal() ** 2
+    moment = _moment(clean) + shrinkage * ridge
+    precision, _, quiet = _weights(moment, noise)
+    _, faint, faint_quiet = _weights(FAINT_ENERGY * moment, noise)
     some = slice(None, None, 1 + len(values) // MOST_EVENTS)
-    base, own, nearby, score = _fit_spread(
-        values[some] / size, held_out(shrinkage)[some] / size, quiet / size**2
+    residuals = held_out(shrinkage)[some]
+    *terms, spread = _fit_spread(values[some], residuals, size, quiet)
+    *faint_terms, _ = _fit_spread(values[some], held_out(shrinkage, FAINT_ENERGY)[some], size, faint_quiet)
+    base, own, nearby = (np.array(pair) for pair in zip(terms, faint_terms, strict=True))
+    model = HealthModel(
+        origin=origin,
+        size=size,
+        noise=noise,
+        precision=precision,
+        faint=np.eye(len(size)) - faint,
+        quiet=np.array([quiet, faint_quiet]),
+        base=base,
+        own=own,
+        nearby=nearby,
+        interval=np.quantile(np.abs(residuals) / spread, 0.9, axis=0),
+        limits=np.full((len(LEAST_LIMITS), len(size)), np.inf),
+        offset=np.minimum(2 * size, 8 / np.sqrt(precision.diagonal())),
+        spike=np.full(len(size), np.inf),
+        wild=np.array(np.inf),
+        pace=np.array(0.0),
     )
-    never = np.full(len(noise), np.inf)
-    limits = np.tile(never, (len(LEAST_LIMITS), 1))
-    spread = base * size**2, own * size**2, nearby * size[:, None] ** 2
-    return HealthModel(origin, size, noise, precision, quiet, *spread, never, limits, never, never), score
+    return model, float((loss(residuals / spread) + np.log(spread)).mean())
 
 
-def _fit_spread(values: Matrix, residuals: Matrix, quiet: Vector) -> tuple[Vector, Vector, Matrix, float]:
-    """The non-negative terms of the spread, by multiplicative ascent of the Student likelihood."""
-    count = values.shape[1]
-    energy, expected, squares = values**2, (values - residuals) ** 2, residuals**2
+def _fit_spread(
+    deviations: Matrix, residuals: Matrix, size: Vector, quiet: Vector
+) -> tuple[Vector, Vector, Matrix, Matrix]:
+    """base, own, nearby and each event's spread, by multiplicative ascent of the Student likelihood."""
+    events, count = deviations.shape
+    energy, expected, squares = (deviations / size) ** 2, (deviations - residuals) ** 2, residuals**2
     level = np.maximum((energy.sum(axis=1, keepdims=True) - energy) / max(count - 1, 1), 1.0)
-    start = squares.mean(axis=0) / 4
-    base, own = start.copy(), start / (expected.mean(axis=0) + 1)
-    nearby = (1 - np.eye(count)) * np.outer(start, 1 / (count * (energy.mean(axis=0) + 1)))
-    for _ in range(int(np.clip(len(values) // count, 3, 30))):  # few events: stay near the even start
-        variance = quiet + base * level + own * expected + energy @ nearby.T
+    base = squares.mean(axis=0) / 4
+    own = base / (expected.mean(axis=0) + size**2)
+    nearby = (1 - np.eye(count)) * np.outer(base, 1 / (count * (energy.mean(axis=0) + 1)))
+    for _ in range(int(np.clip(events // count, 3, 30))):  # with few events, stay near the even start
+        variance = quiet**2 + base * level + own * expected + energy @ nearby.T
         down = 1 / variance
         up = down * (TAIL + 1) * squares / (TAIL * variance + squares)
         base *= (up * level).sum(axis=0) / (down * level).sum(axis=0)
-        own *= (up * expected).sum(axis=0) / ((down * expected).sum(axis=0) + 1e-300)
+        own *= (up * expected).sum(axis=0) / ((down * expected).sum(axis=0) + np.finfo(float).tiny)
         nearby *= (up.T @ energy) / (down.T @ energy)
-    return base, own, nearby, float((loss(residuals / np.sqrt(variance)) + np.log(variance) / 2).mean())
+    return base, own, nearby, np.sqrt(quiet**2 + base * level + own * expected + energy @ nearby.T)
 
 
-def _calibrate(model: HealthModel, values: Matrix) -> HealthModel:
-    """Replay healthy readings with nothing ever convicted, and set each limit above what they reach."""
-    count = len(model.noise)
-    peers, health = (
-        Peers(model, np.ones(count, dtype=bool)),
-        SensorHealth(replace(model, interval=np.full(count, 2.0))),
-    )
-    errors, height, wild, most = np.empty_like(values), np.zeros(count), 0.0, np.zeros(model.limits.shape)
-    for index, reading in enumerate(values):
-        said = peers.predict(reading)
-        errors[index] = np.abs(said.residual) / said.spread
-        height = np.maximum(height, said.height(model.size))
+def _calibrate(model: HealthModel, times: Vector, values: Matrix) -> HealthModel:
+    """Replay healthy readings, and set each limit well above what they reach."""
+    peers, health = Peers(model, np.ones(len(model.size), dtype=bool)), SensorHealth(model)
+    most, height, wild = np.zeros(model.limits.shape), np.zeros(len(model.size)), 0.0
+    for time, reading in zip(times, values, strict=True):
+        height = np.maximum(height, peers.predict(reading).height)
         wild = max(wild, prominence(np.abs(reading - model.origin) / model.size).max())
-        health.check(index, reading)
+        health.check(time, reading)
         most = np.maximum(most, health.evidence)
+    most[[HIGH, LOW]] = most[[HIGH, LOW]].max(axis=0)
     limits = np.maximum(MARGIN * most, LEAST_LIMITS[:, None])
     limits[SPIKES] = LEAST_LIMITS[SPIKES]
     return replace(
         model,
-        interval=np.quantile(errors, 0.9, axis=0),
         limits=limits,
-        spike=np.maximum(MARGIN * height, 8.0),
-        wild=np.full(count, max(5 * wild, 100.0)),
+        spike=np.maximum(MARGIN * height, LEAST_SPIKE),
+        wild=np.array(max(5 * wild, LEAST_WILD)),
     )

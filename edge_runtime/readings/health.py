@@ -1,12 +1,14 @@
 """Finds stuck, drifting, spiking and sign-flipped sensors by predicting each from the others."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from edge_runtime.arrays import Mask, Matrix, Vector
 from edge_runtime.errors import MorfError
-from edge_runtime.readings.evidence import KINDS, SIGN, Witness
+from edge_runtime.readings.evidence import FROZEN, KINDS, SIGN, SPIKES, STILL, Witness, loss
 from edge_runtime.readings.peers import HealthModel, Peers, Prediction, prominence
 from edge_runtime.records import pack, unpack
 
@@ -19,9 +21,18 @@ COVERAGE_SECONDS, COVERAGE_READINGS = 300.0, 100  # the running coverage remembe
 
 @dataclass(frozen=True)
 class Verdict:
-    usable: Mask  # present and trusted now
+    usable: Mask  # present and trusted now; if none is trusted, all that are present and not wild
     faults: dict[int, str]  # sensor index -> "stuck", "drift", "spike" or "sign"
     coverage: float | None  # running share of readings inside their 90% leave-one-out interval
+
+
+@dataclass
+class _Running:
+    scored: float = -math.inf  # time
+    examined: float = -math.inf  # time
+    inside: float = 0.0  # values, with older ones fading
+    counted: float = 0.0
+    misfit: float = 1.0  # the typical residual over what training leads one to expect
 
 
 class SensorHealth:
@@ -29,35 +40,35 @@ class SensorHealth:
 
     def __init__(self, model: HealthModel, state: bytes | None = None) -> None:
         self._model = model
-        self._all = self._peers = Peers(model, np.ones(len(model.noise), dtype=bool))
-        self._witness = Witness.new(model)
-        self.evidence = np.zeros(model.limits.shape)
-        self._convicted = np.zeros(model.limits.shape, dtype=bool)
-        self._time = self._inside = self._counted = self._misfit = 0.0
+        self._peers = Peers(model, np.ones(len(model.noise), dtype=bool))
+        self._witness, self._running = Witness.new(model), _Running()
+        self.evidence: Matrix = np.zeros(model.limits.shape, dtype=np.float32)  # (tests, sensors)
+        self._convicted: Mask = np.zeros(model.limits.shape, dtype=bool)
         if state is not None:
             self._restore(unpack(state))
 
     def check(self, time: float, values: Vector) -> Verdict:
         """Judge one reading: (sensors,) in scaled units, NaN where missing. Times never decrease."""
-        model = self._model
         present = ~np.isnan(values)
-        reach = IMPOSSIBLE * model.size
-        values = np.where(present, np.clip(values, model.origin - reach, model.origin + reach), model.origin)
-        spikes = self._wild(values, present)
+        values, spikes, rescaled = _screen(self._model, values, present)
         sane = present & ~spikes
         trusted = sane & ~self._convicted.any(axis=0)
-        if trusted.any() and present.sum() > 1:
-            said = self._predict(values, trusted, spikes)
-            trusted &= ~spikes
-            doubt = max(self._misfit, 1.0)
-            self._weigh(self._witness.testify(model, values, present, said, spikes, doubt))
-            if trusted.sum() > 1:
-                self._score(time, said, trusted)
-        faulty = spikes | self._convicted.any(axis=0)
-        usable = next((mask for mask in (present & ~faulty, sane) if mask.any()), present)
-        kinds = np.where(self._convicted.any(axis=0), self._convicted.argmax(axis=0), -1)
-        faults = {int(sensor): KINDS[kinds[sensor]] for sensor in np.flatnonzero(faulty)}
-        return Verdict(usable, faults, self._inside / self._counted if self._counted else None)
+        if sane.any() and np.count_nonzero(present) > 1:
+            said = self._predict(values, trusted if trusted.any() else sane)
+            if not rescaled:
+                said = self._without_spikes(values, present, said, spikes)
+                self._weigh(self._steps(time, values, present, said, spikes))
+            self._score(time, said)
+        convicted: Mask = np.asarray(self._convicted.any(axis=0))
+        faulty = spikes | convicted
+        usable = present & ~faulty
+        faults = {
+            int(sensor): KINDS[self._convicted[:, sensor].argmax() if convicted[sensor] else SPIKES]
+            for sensor in faulty.nonzero()[0]
+        }
+        running = self._running
+        coverage = running.inside / running.counted if running.counted else None
+        return Verdict(usable if usable.any() else sane, faults, coverage)
 
     def state(self) -> bytes:
         """What a new instance needs to carry on exactly as this one would."""
@@ -65,61 +76,105 @@ class SensorHealth:
             {
                 "version": STATE_VERSION,
                 "witness": vars(self._witness),
+                "running": vars(self._running),
                 "evidence": self.evidence,
                 "convicted": self._convicted,
-                "running": [self._time, self._inside, self._counted, self._misfit],
             }
         )
 
-    def _restore(self, record: dict) -> None:
+    def _restore(self, record: dict[str, Any]) -> None:
         if record["version"] > STATE_VERSION:
             raise MorfError("The saved sensor health is from a newer release. Upgrade morf-ast.")
         if record["evidence"].shape != self.evidence.shape:
             raise MorfError("The saved sensor health is for other sensors. Use an empty state directory.")
-        self._witness = Witness(**record["witness"])
+        self._witness, self._running = Witness(**record["witness"]), _Running(**record["running"])
         self.evidence, self._convicted = record["evidence"], record["convicted"]
-        self._time, self._inside, self._counted, self._misfit = record["running"]
 
-    def _wild(self, values: Vector, present: Mask) -> Mask:
-        """Values too far from the rest for any load. They need no prediction, so cannot hide each other."""
-        deviation = np.abs(values - self._model.origin) / self._model.size
-        wild = deviation > IMPOSSIBLE / 2
-        rest = present & ~wild
-        if rest.any():
-            wild[rest] = prominence(deviation[rest]) > self._model.wild[rest]
-        return wild
+    def _predict(self, values: Vector, trusted: Mask) -> Prediction:
+        if (trusted != self._peers.trusted).any():
+            self._peers = Peers(self._model, trusted)
+        return self._peers.predict(values)
 
-    def _predict(self, values: Vector, trusted: Mask, spikes: Mask) -> Prediction:
-        """Predict without the spikes, which are found one at a time and added to `spikes`."""
-        model = self._model
-        while True:
-            trusted = trusted & ~spikes
-            if trusted.all():
-                self._peers = self._all
-            elif not np.array_equal(trusted, self._peers.trusted):
-                self._peers = Peers(model, trusted)
-            said = self._peers.predict(values)
-            high = said.height(model.size) > model.spike * max(self._misfit, 1.0)
-            found = high & trusted
-            found &= ~said.explained(found)
-            if not found.any() or trusted.sum() < 3:
-                return said
-            spikes[np.argmax(said.surprise * found)] = True
+    def _without_spikes(self, values: Vector, present: Mask, said: Prediction, spikes: Mask) -> Prediction:
+        """Set suspects aside, worst first. They are spikes if the rest then agree; `spikes` gains them."""
+        limit, trusted = self._model.spike, self._peers.trusted
+        if not (said.height > limit).any():
+            return said
+        kept = trusted.copy()
+        for _ in range((np.count_nonzero(trusted) - 1) // 2):
+            high = kept & (said.height > limit) & self._witness.abrupt(values, said)
+            high &= ~self._peers.explained(said, high)
+            if not high.any():
+                break
+            kept[np.argmax(said.surprise * high)] = False
+            said = self._predict(values, kept.copy())
+        high = (said.height > limit * self._doubt(said)) & self._witness.abrupt(values, said)
+        spikes |= present & ~kept & high
+        return self._predict(values, trusted & ~spikes)
+
+    def _doubt(self, said: Prediction) -> float:
+        """How much worse than in training the trusted sensors agree, lately or beyond chance just now."""
+        return max(1.0, self._running.misfit, said.misfit / (1 + 2 / said.count**0.5))
+
+    def _steps(self, time: float, values: Vector, present: Mask, said: Prediction, spikes: Mask) -> Matrix:
+        steps, running = np.zeros(self.evidence.shape), self._running
+        steps[FROZEN] = self._witness.frozen(self._model, values, present, said)
+        steps[SPIKES] = self._witness.spikes(present, spikes)
+        if (gap := time - running.examined) >= float(self._model.pace):
+            running.examined = float(time)
+            doubt = self._doubt(said)
+            steps[STILL:SPIKES] = self._witness.examine(self._peers, values, present, said, doubt, gap)
+        return steps * present
 
     def _weigh(self, steps: Matrix) -> None:
         """Convict at the limit, and acquit when the evidence is back at zero."""
         limits = self._model.limits
-        self.evidence = np.clip(self.evidence + steps, 0.0, limits)
-        convicted = (self.evidence >= limits) | (self._convicted & (self.evidence > 0))
-        if 2 * convicted[SIGN:].any(axis=0).sum() >= limits.shape[1]:
+        total = self.evidence + steps
+        convicted = (total >= limits) | (self._convicted & (total > 0))
+        if convicted.any() and 2 * np.count_nonzero(convicted[SIGN:].any(axis=0)) > limits.shape[1]:
             convicted[SIGN:] &= self._convicted[SIGN:].any(axis=0)  # a majority cannot be outvoted
+        np.minimum(np.maximum(total, 0.0), limits, out=self.evidence)
         self._convicted = convicted
 
-    def _score(self, time: float, said: Prediction, trusted: Mask) -> None:
-        ratio = (np.abs(said.residual) / (said.spread * self._model.interval))[trusted]
-        keep = 1 - min(max(time - self._time, 0.0) / COVERAGE_SECONDS, 1 / COVERAGE_READINGS)
-        self._time = float(time)
-        self._inside = keep * self._inside + int(np.count_nonzero(ratio <= 1))
-        self._counted = keep * self._counted + len(ratio)
-        middle = (len(ratio) - 1) // 2
-        self._misfit += 0.05 * (min(2 * float(np.partition(ratio, middle)[middle]), 10.0) - self._misfit)
+    def _score(self, time: float, said: Prediction) -> None:
+        if said.count < 2:
+            return
+        running = self._running
+        keep = 1 - min(max(float(time) - running.scored, 0.0) / COVERAGE_SECONDS, 1 / COVERAGE_READINGS)
+        running.scored = float(time)
+        running.inside = keep * running.inside + said.inside
+        running.counted = keep * running.counted + said.count
+        rate = min(0.02 + said.count / 500, 0.3)  # more sensors settle it sooner
+        running.misfit += rate * (min(said.misfit, 100.0) - running.misfit)
+
+
+def _screen(model: HealthModel, values: Vector, present: Mask) -> tuple[Vector, Mask, bool]:
+    """Finite values, the wild ones, and whether all are rescaled, dead load included.
+
+    Wild values are found without a prediction, so that they cannot hide each other.
+    """
+    values = np.where(present, values, model.origin)
+    distance = np.abs(values - model.origin)
+    if not (distance > 5 * model.size).any():
+        return values, np.zeros_like(present), False
+    reach = IMPOSSIBLE * model.size
+    values = np.minimum(np.maximum(values, model.origin - reach), model.origin + reach)
+    wild = distance > reach
+    rest = present & ~wild
+    gain = _common_gain(model, values, rest)
+    if rest.any():
+        wild[rest] = prominence((np.abs(values - gain * model.origin) / model.size)[rest]) > model.wild
+    return values, wild, gain != 1
+
+
+def _common_gain(model: HealthModel, values: Vector, present: Mask) -> float:
+    """The factor on the sensor with the largest mean, if the others clearly share it, and otherwise 1."""
+    anchor = np.argmax(np.abs(model.origin) / model.size * present)
+    if abs(model.origin[anchor]) < 10 * model.size[anchor] or values[anchor] / model.origin[anchor] < 0.01:
+        return 1.0
+    gain = float(values[anchor] / model.origin[anchor])
+    size = model.size * max(gain, 1.0)
+    support = loss((values - model.origin) / size) - loss((values - gain * model.origin) / size)
+    support *= present & (np.abs(model.origin) > 2 * model.size)
+    support[anchor] = 0.0
+    return gain if support.sum() > 5 else 1.0
