@@ -1,5 +1,6 @@
-"""`morf simulate`."""
+"""`morf simulate` and `morf demo`."""
 
+import contextlib
 from pathlib import Path
 
 import click
@@ -37,3 +38,16 @@ def bridge(out: Path, preset: str, seed: int) -> None:
         task = progress.add_task("Simulating", total=size.source + len(DOMAINS) * (size.history + size.test))
         write_benchmark(out, size, seed, lambda events: progress.advance(task, events))
     click.echo(f"Wrote {size.source:,} snapshots and the domains {', '.join(DOMAINS)} to {out}")
+
+
+@click.command()
+@click.option("--events", type=click.IntRange(1), metavar="N", help="Stop after N events, not at Ctrl-C.")
+# These two are reserved for a browser page, and have no effect.
+@click.option("--no-browser", is_flag=True, hidden=True, expose_value=False)
+@click.option("--port", type=click.IntRange(0, 65535), hidden=True, expose_value=False)
+def demo(events: int | None) -> None:
+    """Watch the agent reconstruct a simulated bridge, live."""
+    with contextlib.suppress(KeyboardInterrupt):  # while importing: there is nothing to clear up
+        from training.bridge.demo.show import show
+
+        show(events)
