@@ -17,7 +17,7 @@ expect() {
 check() {
     kind=$1
     "$python" -m venv "$kind"
-    "$kind/bin/python" -m pip install --quiet -c "$checkout/constraints.txt" "$2"
+    "$kind/bin/python" -m pip install --quiet --no-compile -c "$checkout/constraints.txt" "$2"
 
     "$kind/bin/python" -c 'import importlib.util as u; print("torch:", u.find_spec("torch"))' >output
     expect '^torch: None$'

@@ -124,7 +124,13 @@ def test_a_closed_pipe_ends_it_quietly(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("variables", "drawn"), [({}, True), ({"TERM": "dumb"}, False), ({"PYTHONIOENCODING": "ascii"}, False)]
+    ("variables", "drawn"),
+    [
+        ({}, True),
+        ({"TERM": "dumb"}, False),
+        ({"PYTHONIOENCODING": "ascii"}, False),
+        ({"COLUMNS": "60"}, False),
+    ],
 )
 def test_a_terminal_gets_the_live_view_if_it_can_show_it(tmp_path, variables, drawn):
     ours, theirs = pty.openpty()

@@ -17,7 +17,7 @@ from training.bridge.demo import lines
 from training.bridge.demo.feed import Scene, scenes
 from training.bridge.demo.player import SITE, SPEED, SUBSCRIPTIONS, Player, Result, temporary_agent
 from training.bridge.demo.score import Score
-from training.bridge.demo.view import view
+from training.bridge.demo.view import NARROWEST, view
 
 FRAME_SECONDS = 0.2  # any faster and the numbers cannot be read
 
@@ -26,7 +26,7 @@ def show(events: int | None) -> None:
     """Play `events` events, or until a signal. A fixed number that nobody watches is not paced."""
     console, score = Console(highlight=False), Score()
     watched = console.is_terminal
-    drawn = watched and not console.is_dumb_terminal and not console.options.ascii_only
+    drawable = console.is_interactive and not console.options.ascii_only and console.width >= NARROWEST
     with (
         _stop_on_signals() as stopped,
         threadpool_limits(1),  # the matrices are small, and idle threads spin
@@ -35,14 +35,14 @@ def show(events: int | None) -> None:
     ):
         player = Player(client, SPEED if watched or events is None else math.inf, stopped)
         answers = player.play(islice(scenes(agent.bundle.manifest), events))
-        if drawn:
+        if watched and drawable:
             _draw(answers, score, console)
         else:
             click.echo(f"A simulated bridge, served as site {SITE} at {agent.url}")
             for scene, result in answers:
                 score.add(scene, result)
                 click.echo(lines.event_line(scene, result, score))
-    click.echo(lines.summary(score))
+    click.echo("\r" * watched + lines.summary(score))  # over an echoed ^C
 
 
 def _draw(answers: Iterator[tuple[Scene, Result]], score: Score, console: Console) -> None:
