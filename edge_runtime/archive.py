@@ -59,7 +59,7 @@ class Contents(Generic[T]):
 
 @dataclasses.dataclass(frozen=True)
 class Format(Generic[T]):
-    """One kind of archive: its name, its newest version, its manifest's type and the command that makes it."""
+    """One kind of archive: its name, newest version, manifest type and the command that makes it."""
 
     name: str
     version: int

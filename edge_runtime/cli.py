@@ -7,8 +7,6 @@ import click
 
 from edge_runtime.errors import MorfError
 
-TRAINING_PACKAGES = {"torch", "onnx", "onnxscript"}
-
 
 class Commands(click.Group):
     """Finds subcommands, and turns a user's mistake into one line on standard error."""
@@ -36,13 +34,6 @@ class Commands(click.Group):
         except OSError as error:
             place = f"{error.filename}: " if error.filename else ""
             raise click.ClickException(f"{place}{error.strerror or error}") from error
-        except ModuleNotFoundError as error:
-            if error.name not in TRAINING_PACKAGES:
-                raise
-            raise click.ClickException(
-                f"`morf {ctx.invoked_subcommand}` needs {error.name}. "
-                'Install the training extra: pip install ".[train]" in the checkout.'
-            ) from error
 
 
 @click.group(cls=Commands, name="morf")

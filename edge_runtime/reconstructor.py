@@ -46,7 +46,9 @@ class Reconstructor:
         self._names = bundle.sensor_names
         self._scales = bundle.basis.scale[bundle.manifest.rows(bundle.manifest.sensors)]
         self._limits = IMPOSSIBLE * bundle.model.sensors.spread()
-        self._sampler = Sampler(bundle.model.sensors, bundle.reference, bundle.network, self.settings.steps)
+        self._learnt = bundle.manifest.use_network or not self.settings.calibrated
+        network = bundle.network if self._learnt else None
+        self._sampler = Sampler(bundle.model.sensors, bundle.reference, network, self.settings.steps)
         self._shape = (self.settings.sample_count, bundle.manifest.modes)
         self._balanced = BalancedDraws(*self._shape) if self.settings.calibrated else None
         saved, self._changes = open_state(state or {}, bundle.fingerprint)
@@ -61,7 +63,7 @@ class Reconstructor:
         late = reading.time < self._live.time
         admitted, faults = self._admit(reading)
         in_range = self.bundle.model.training_range.holds(admitted.recent)
-        learnt = not self.settings.calibrated or (in_range and self.bundle.manifest.use_network)
+        learnt = self._learnt and (in_range or not self.settings.calibrated)
         posterior = self._sample(reading.id, admitted, learnt)
         missing = tuple(self._names[sensor] for sensor in np.flatnonzero(~admitted.observation.live))
         flags = {

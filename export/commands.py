@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from edge_runtime.commands import FILE, check_output
+from training.commands import require_training_extra
 
 
 @click.command()
@@ -13,6 +14,7 @@ from edge_runtime.commands import FILE, check_output
 @click.option("--probes", type=FILE, help="CSV of name,channel,point: values to publish with every event.")
 def export(checkpoint: Path, out: Path, probes: Path | None) -> None:
     """Pack a checkpoint into a verified bundle for the gateway."""
+    require_training_extra()
     from export.build import export_bundle
     from training.checkpoint import Checkpoint
     from training.layout import read_probes

@@ -1,35 +1,31 @@
-"""Validation events played through the runtime's own sampler and context, to fit the spread on."""
+"""Held-out events played through the runtime's own sampler and context, to fit the spread on."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from edge_runtime.arrays import Indices, Matrix
+from edge_runtime.arrays import Indices
 from edge_runtime.context.history import HistorySettings
-from edge_runtime.context.recent import EVENT, Recent
 from edge_runtime.context.tracker import ContextTracker
-from edge_runtime.context.training_range import TrainingRange
-from edge_runtime.posterior.basis import Basis
-from edge_runtime.posterior.flow import BalancedDraws
-from edge_runtime.posterior.sampler import Observation, Sampler
+from edge_runtime.posterior.flow import BalancedDraws, Network
+from edge_runtime.posterior.sampler import Sampler
 from edge_runtime.posterior.spread import Spread, event_features, variance_terms
 from edge_runtime.settings import Settings
 from training.examples import random_live
-from training.source import Source
+from training.held_out import HeldOut
 from training.spread_fit import Errors, fit_spread
 
-MOST_EVENTS = 6000  # in one rehearsal's context
-SAMPLED_EVENTS = 3000  # over all rehearsals
-VALUES = 512  # scored in each sampled event
+PLAYED_EVENTS = 3000  # at most, in each rehearsal
+SAMPLED_EVENTS = 4000  # at most, over all rehearsals
+VALUES = 384  # scored in each sampled event
 OUTAGE_EVENTS = 12  # how long one set of sensors stays out
-RANGE_MARGIN = 2.0  # in energy
 SETTINGS = Settings(history=HistorySettings(weighting="recency", half_life_seconds=100))
 
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """One way of playing the validation runs.
+    """One way of playing the runs, an event a second, with fresh noise.
 
     On site a reading may have no past, a past in other regimes, or a long one in its own. So runs are
     played "alone", "mixed" at random, or "sorted" by strength. None of these needs a regime label.
@@ -38,12 +34,15 @@ class Rehearsal:
     order: str
     amplitude: float = 1.0
     outages: bool = False
+    shift: float = 0.0  # the largest offset added to the field, in standard deviations along every mode
 
 
-IN_RANGE = (Rehearsal("alone"), Rehearsal("sorted"), Rehearsal("mixed"), Rehearsal("sorted", outages=True))
+USUAL = (Rehearsal("alone"), Rehearsal("sorted"), Rehearsal("mixed"), Rehearsal("sorted", outages=True))
+IN_RANGE = (*USUAL, Rehearsal("alone", shift=0.4))
 # The reference also serves far outside the training range.
 ANY_RANGE = (
-    *IN_RANGE,
+    *USUAL,
+    Rehearsal("alone", shift=3.0),
     Rehearsal("mixed", 0.1),
     Rehearsal("sorted", 3.0),
     Rehearsal("alone", 10.0),
@@ -52,83 +51,72 @@ ANY_RANGE = (
 )
 
 
-@dataclass(frozen=True)
-class Calibrator:
-    """`truth` holds the validation events' values at the rows of `basis`, in physical units."""
-
-    source: Source
-    sampler: Sampler
-    basis: Basis
-    truth: Matrix
-    seed: int
-
-    def spread(self, *, learnt: bool) -> Spread:
-        """The spread for the network's posterior or, without `learnt`, for the reference's."""
-        generator = np.random.default_rng([self.seed, learnt])
-        errors = self._errors(IN_RANGE if learnt else ANY_RANGE, learnt, generator)
-        return fit_spread(errors, len(self.source.pod.scales), generator)
-
-    def training_range(self) -> TrainingRange:
-        """The band energies seen in the snapshots, each run played alone, widened by a margin."""
-        generator = np.random.default_rng(self.seed)
-        seen = []
-        for events in self.source.runs(np.ones(len(self.source.run), bool)):
-            recent = Recent.empty()
-            for time, observation in enumerate(self._observe(events, Rehearsal("alone"), generator)):
-                recent = recent.after(time, observation.energies(), recent.curves)
-                seen.append(recent.energies)
-        low = np.min(seen, axis=0) / RANGE_MARGIN
-        low[EVENT] = 0
-        return TrainingRange(low, np.max(seen, axis=0) * RANGE_MARGIN)
-
-    def _errors(
-        self, rehearsals: Sequence[Rehearsal], learnt: bool, generator: np.random.Generator
-    ) -> Errors:
-        source = self.source
-        draws = BalancedDraws(SETTINGS.sample_count, len(source.pod.variances))
-        place = np.cumsum(source.validation) - 1
-        share = SAMPLED_EVENTS / len(rehearsals) / min(len(self.truth), MOST_EVENTS)
-        features, runs, values = [], [], []
+def calibrate(folds: Sequence[HeldOut], network: Network | None, channels: int, seed: int) -> Spread:
+    """The spread for the network's posterior or, without one, for the reference's."""
+    generator = np.random.default_rng(seed)
+    rehearsals = IN_RANGE if network else ANY_RANGE
+    lengths = np.array([len(run) for fold in folds for run in fold.runs])
+    # Long runs are cut to an equal length, so that no one of them decides the spread.
+    longest = max(PLAYED_EVENTS // len(lengths), 4 * OUTAGE_EVENTS)
+    runs_kept = min(1.0, PLAYED_EVENTS / np.minimum(lengths, longest).sum())
+    share = SAMPLED_EVENTS / len(rehearsals) / (runs_kept * np.minimum(lengths, longest).sum())
+    rows = []
+    for number, fold in enumerate(folds):
+        player = Player(fold, network, share, generator)
+        run = np.empty(len(fold.clean), int)
+        for place, events in enumerate(fold.runs):
+            run[events] = place * len(folds) + number
         for rehearsal in rehearsals:
-            for events in self._streams(rehearsal.order, generator):
-                tracker = ContextTracker(source.sensors.spread(), SETTINGS)
-                observations = self._observe(events, rehearsal, generator)
-                for time, (event, observation) in enumerate(zip(events, observations, strict=True)):
-                    alpha = tracker.add(time, observation).transport_to
-                    if generator.random() >= share:
-                        continue
-                    posterior = self.sampler.sample(
-                        observation, draws(generator), alpha, learnt=learnt, centred=True
-                    )
-                    rows = generator.permutation(len(self.basis))[:VALUES]
-                    basis = self.basis[rows]
-                    mean, terms = variance_terms(basis, posterior)
-                    truth = basis.mean + rehearsal.amplitude * (self.truth[place[event], rows] - basis.mean)
-                    values.append(
-                        (np.full(len(rows), len(runs)), basis.channel, terms, (truth - mean) / basis.scale)
-                    )
-                    features.append(event_features(posterior, tracker.recent, source.pod.variances))
-                    runs.append(source.run[event])
-        return Errors(np.array(features), np.array(runs), *map(np.concatenate, zip(*values, strict=True)))
+            for stream in _streams(fold, rehearsal.order, runs_kept, longest, generator):
+                rows += [(run[event], *scored) for event, scored in player.play(stream, rehearsal)]
+    return fit_spread(Errors(*map(np.array, zip(*rows, strict=True))), channels, generator)
 
-    def _streams(self, order: str, generator: np.random.Generator) -> list[Indices]:
-        """Validation events in the order of play, one array for each fresh context."""
-        runs = self.source.runs(self.source.validation)
-        runs = [runs[index] for index in generator.permutation(len(runs))]
-        kept = min(1.0, MOST_EVENTS / len(self.truth))
-        runs = [events[: int(np.ceil(kept * len(events)))] for events in runs]
-        if order == "sorted":
-            standard = self.source.deviations / self.source.sensors.spread()
-            runs.sort(key=lambda events: np.square(standard[events]).mean(), reverse=generator.random() < 0.5)
-        return runs if order == "alone" else [np.concatenate(runs)]
 
-    def _observe(
-        self, events: Indices, rehearsal: Rehearsal, generator: np.random.Generator
-    ) -> Iterator[Observation]:
-        sensors = self.source.sensors
+def _streams(
+    fold: HeldOut, order: str, kept: float, longest: int, generator: np.random.Generator
+) -> list[Indices]:
+    """A random window of some of the runs, in the order of play: one array for each fresh context."""
+    chosen = [
+        fold.runs[run] for run in generator.permutation(len(fold.runs))[: round(kept * len(fold.runs)) or 1]
+    ]
+    runs = [events[generator.integers(max(len(events) - longest, 0) + 1) :][:longest] for events in chosen]
+    if order == "sorted":
+        standard = (fold.clean - fold.sensors.offset) / fold.sensors.spread()
+        runs.sort(key=lambda events: np.square(standard[events]).mean(), reverse=generator.random() < 0.5)
+    return runs if order == "alone" else [np.concatenate(runs)]
+
+
+class Player:
+    """Feeds events to a context, and reconstructs a random `share` of them."""
+
+    def __init__(self, fold: HeldOut, network: Network | None, share: float, generator: np.random.Generator):
+        self._fold, self._share, self._generator = fold, share, generator
+        self._sampler = Sampler(fold.sensors, fold.reference, network, SETTINGS.steps)
+        self._draws = BalancedDraws(SETTINGS.sample_count, len(fold.variances))
+
+    def play(self, events: Indices, rehearsal: Rehearsal) -> Iterator[tuple[int, tuple[np.ndarray, ...]]]:
+        """Each reconstructed event, with its features and its values' channels, terms and errors."""
+        fold, generator, sensors = self._fold, self._generator, self._fold.sensors
+        tracker = ContextTracker(sensors.spread(), SETTINGS)
         live = np.ones(len(sensors.noise), bool)
-        for count, event in enumerate(events):
-            if rehearsal.outages and count % OUTAGE_EVENTS == 0:
+        shift = rehearsal.shift * generator.random() ** 2 * generator.standard_normal(len(fold.variances))
+        centre, field_centre = sensors.offset + sensors.observation @ shift, fold.basis.decode(shift)
+        for time, event in enumerate(events):
+            if rehearsal.outages and time % OUTAGE_EVENTS == 0:
                 live = random_live(len(live), generator)
-            signal = rehearsal.amplitude * (self.source.clean[event] - sensors.offset)
-            yield self.sampler.observe(sensors.offset + signal + generator.normal(0, sensors.noise), live)
+            signal = centre + rehearsal.amplitude * (fold.clean[event] - sensors.offset)
+            observation = self._sampler.observe(generator.normal(signal, sensors.noise), live)
+            alpha = tracker.add(time, observation).transport_to
+            if generator.random() >= self._share:
+                continue
+            draws = self._draws(generator)
+            posterior = self._sampler.sample(observation, draws, alpha, learnt=True, centred=True)
+            rows = generator.permutation(len(fold.basis))[:VALUES]
+            basis = fold.basis[rows]
+            mean, terms = variance_terms(basis, posterior)
+            truth = field_centre[rows] + rehearsal.amplitude * (fold.truth[event, rows] - basis.mean)
+            error = ((truth - mean) / basis.scale).astype(np.float32)
+            yield (
+                event,
+                (event_features(posterior, tracker.recent, fold.variances), basis.channel, terms, error),
+            )

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import asdict
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from edge_runtime.bundle import Bundle
 from edge_runtime.commands import FILE, check_output, inference_options, settings_from
 from edge_runtime.config import read_toml
+from edge_runtime.errors import MorfError
 from edge_runtime.progress import progress_bars
 from edge_runtime.readings.table import read_readings
 from edge_runtime.reconstructor import Reconstructor
@@ -19,6 +21,14 @@ from training import evaluation
 from training.layout import read_sensors
 from training.options import TrainingOptions
 from training.snapshots import read_snapshots
+
+
+def require_training_extra() -> None:
+    if absent := [name for name in ("torch", "onnx", "onnxscript") if find_spec(name) is None]:
+        raise MorfError(
+            f"This command needs {absent[0]}. Install the training extra: repeat the pip install of "
+            'morf-ast with [train] after its path, as in pip install ".[train]".'
+        )
 
 
 @click.command()
@@ -29,23 +39,24 @@ from training.snapshots import read_snapshots
 @click.option("--seed", type=click.IntRange(0, 2**31), default=0, show_default=True)
 def train(snapshots: Path, sensors: Path, out: Path, config: Path | None, seed: int) -> None:
     """Learn a posterior from full-field snapshots. Run it again to resume after an interruption."""
+    require_training_extra()
     options = read_toml(config, TrainingOptions) if config else TrainingOptions()
     data = read_snapshots(snapshots)
     layout = read_sensors(sensors, data.channels, data.points, snapshots)
     check_output(out, snapshots, sensors, config)
-    from training.pipeline import train_model
+    from training.pipeline import train_model  # torch takes seconds to import, so the checks come first
 
     with progress_bars() as bars:
         manifest = train_model(data, layout, options, seed, out, bars).manifest
     scores = manifest.validation
     click.echo(
-        f"Wrote {out}: {manifest.modes} modes hold {manifest.provenance['variance_kept']:.2%} of the variance. "
+        f"Wrote {out}: {manifest.modes} modes, {manifest.provenance['variance_kept']:.2%} of the variance. "
         f"Validation NRMSE {scores['nrmse']:.2%} (Gaussian reference {scores['reference_nrmse']:.2%})."
     )
     if not manifest.use_network:
         click.echo(
-            "The network was not reliably better than the Gaussian reference on the validation runs, so the "
-            "model falls back to the reference, with a fitted spread. More runs, or more varied ones, may help."
+            "The network was not reliably better than the Gaussian reference on the validation runs, so "
+            "the model falls back to the reference, with a fitted spread. More varied runs may help."
         )
 
 

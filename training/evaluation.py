@@ -113,7 +113,7 @@ def truth_at(bundle: Bundle, truth: Snapshots, events: Indices, rows: Indices) -
     if sorted(truth.channels) != sorted(manifest.channels) or truth.points != manifest.points:
         raise MorfError(
             f"{truth.path} has {truth.points} points of {listing(truth.channels)}, and the model has "
-            f"{manifest.points} points of {listing(manifest.channels)}. Give fields like the training snapshots."
+            f"{manifest.points} points of {listing(manifest.channels)}. Give fields like its snapshots."
         )
     order = np.array([truth.channels.index(name) for name in manifest.channels])
     for name, unit, place in zip(manifest.channels, manifest.units, order, strict=True):

@@ -13,6 +13,7 @@ from training.source import Source
 
 GROUPS, GROUP_SIZE = 8, 32  # a batch; a group shares its live sensors
 OUTAGE_GROUPS = 2
+BLENDED = 0.8  # the share of a batch
 MOST_OUTAGES = 384
 OUTAGE_VALUES = 2**25  # bounds the memory that the outages' matrices take
 MOST_VALIDATION_EVENTS = 2048
@@ -31,6 +32,8 @@ class Batch:
     deviation: Tensor  # y - b, filled by the reference where missing, (events, sensors)
     live: Tensor  # (events, sensors)
     residual: Tensor  # c - mu_G(y), (events, modes)
+    weight: Tensor  # the reference's field variance with all sensors over that with these, (events,)
+    blend: Tensor  # from 0 for a snapshot as it is to 1 for an even blend of two, (events, 1)
     whitening: Tensor  # the inverse of the reference's root, transposed, (groups, modes, modes)
 
     def whiten(self, modal: Tensor) -> Tensor:
@@ -50,9 +53,11 @@ class Examples:
             torch.zeros(len(lives), count, modes),
             torch.zeros(len(lives), modes, modes),
         )
+        self._variances = torch.zeros(len(lives))
         for place, live in enumerate(lives):
             subset = Reference.of(sensors[live], reference) if place else reference
             self._gains[place, torch.from_numpy(live)] = single(subset.gain.T)
+            self._variances[place] = float(subset.covariance.diagonal() @ source.pod.variances)
             self._whitenings[place] = single(np.linalg.inv(subset.root).T)
         self._lives = single(np.array(lives))
         self._deviations, self._coefficients = single(source.deviations), single(source.coefficients)
@@ -61,22 +66,34 @@ class Examples:
         self._validation = generator.permutation(np.flatnonzero(source.validation))[:MOST_VALIDATION_EVENTS]
 
     def training(self) -> Batch:
-        events = self._training[torch.randint(len(self._training), (GROUPS * GROUP_SIZE,))]
-        outages = torch.randint(1, len(self._lives), (GROUPS,)) * (torch.arange(GROUPS) < OUTAGE_GROUPS)
-        return self._batch(self._deviations[events], self._coefficients[events], outages)
+        """Random training events, most of them blended with a second one.
+
+        A linear structure superposes its loads, so a blend is a plausible new event, and blends keep the
+        network from learning the snapshots by heart. It is told which they are, so they bias nothing.
+        """
+        size = GROUPS * GROUP_SIZE
+        first, second = self._training[torch.randint(len(self._training), (2, size))]
+        blend = torch.rand(size, 1) * (torch.rand(size, 1) < BLENDED)
+        clean, coefficients = (
+            torch.lerp(part[first], part[second], blend / 2)
+            for part in (self._deviations, self._coefficients)
+        )
+        outages = torch.randint(1, len(self._lives), (GROUPS,))
+        outages[OUTAGE_GROUPS:] = 0
+        return self._batch(clean, coefficients, blend, outages)
 
     def complete(self, validation: bool) -> Batch:
-        """The validation events, or as many training ones, with every sensor."""
+        """The validation events, or as many training ones, as they are and with every sensor."""
         events = torch.from_numpy(self._validation)
         if not validation:
             events = self._training[torch.randint(len(self._training), (MOST_VALIDATION_EVENTS,))]
-        return self._batch(
-            self._deviations[events], self._coefficients[events], torch.zeros(1, dtype=torch.long)
-        )
+        blend, outages = torch.zeros(len(events), 1), torch.zeros(1, dtype=torch.long)
+        return self._batch(self._deviations[events], self._coefficients[events], blend, outages)
 
-    def _batch(self, clean: Tensor, coefficients: Tensor, outages: Tensor) -> Batch:
+    def _batch(self, clean: Tensor, coefficients: Tensor, blend: Tensor, outages: Tensor) -> Batch:
         noisy = clean + self._noise * torch.randn_like(clean)
         mean = (noisy.unflatten(0, (len(outages), -1)) @ self._gains[outages]).flatten(0, 1)
-        live = self._lives[outages].repeat_interleave(len(clean) // len(outages), dim=0)
+        outage = outages.repeat_interleave(len(clean) // len(outages))
+        live, weight = self._lives[outage], self._variances[0] / self._variances[outage]
         filled = torch.where(live > 0, noisy, mean @ self._observation.T)
-        return Batch(filled, live, coefficients - mean, self._whitenings[outages])
+        return Batch(filled, live, coefficients - mean, weight, blend, self._whitenings[outages])

@@ -20,6 +20,7 @@ from training.source import Source
 CHECKS = 40  # of the validation loss, in a full run
 PATIENCE = 10  # checks without a gain
 WEIGHT_DECAY = 0.1
+FLOW_PACE = 0.4  # the flow's learning rate over the encoder's
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,8 @@ class Plan:
     def of(cls, source: Source, options: TrainingOptions) -> "Plan":
         sensors, modes = source.sensors.observation.shape
         width = options.width or int(np.clip(32 * math.ceil((sensors + modes) / 32), 64, 256))
-        epochs = 100 if modes <= 64 else 300
-        steps = int(np.clip(epochs * (~source.validation).sum() // (GROUPS * GROUP_SIZE), 600, 10_000))
+        epochs = 100 if modes <= 64 else 400
+        steps = int(np.clip(epochs * (~source.validation).sum() // (GROUPS * GROUP_SIZE), 600, 12_000))
         shape = Shape(sensors, modes, width, blocks=3, flow_width=min(width, 192), flow_blocks=2)
         return cls(shape, options.steps or steps, options.learning_rate)
 
@@ -59,7 +60,8 @@ class Fit:
             typical.whiten(typical.residual).square().mean(dim=0).sqrt()
         )
         self._average, self.best = (copy.deepcopy(self._network).eval() for _ in range(2))
-        self._optimiser = torch.optim.AdamW(self._network.parameters(), weight_decay=WEIGHT_DECAY, fused=True)
+        halves = [{"params": half.parameters()} for half in (self._network.encoder, self._network.flow)]
+        self._optimiser = torch.optim.AdamW(halves, weight_decay=WEIGHT_DECAY, fused=True)
         self.step, self.best_step, self.best_loss = 0, 0, self._validation_loss()
 
     def run(self, on_step: Callable[[], None], on_check: Callable[[], None]) -> None:
@@ -99,7 +101,8 @@ class Fit:
 
     def _update(self) -> None:
         self._reseed(self.step)
-        self._optimiser.param_groups[0]["lr"] = self._plan.rate(self.step)
+        for group, pace in zip(self._optimiser.param_groups, (1, FLOW_PACE), strict=True):
+            group["lr"] = pace * self._plan.rate(self.step)
         self._optimiser.zero_grad()
         self._objective(self._network, self._examples.training()).backward()
         torch.nn.utils.clip_grad_norm_(self._network.parameters(), 1.0)

@@ -10,6 +10,8 @@ from edge_runtime.arrays import Matrix
 from edge_runtime.posterior.flow import Condition
 
 LOG_SCALE_LIMIT = 6.0
+# Slows the scale and the code, which act through exponentials and products, to a pace that is stable.
+SUMMARY_GAIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,8 @@ class Encoder(nn.Module):
     """From a reading to the centre and scale of its residual r, and the code that modulates the flow.
 
     The reading is whitened and divided by its own amplitude, which multiplies the centre again, so
-    that what is learnt at one load carries over to a lighter or a heavier one.
+    that what is learnt at one load carries over to a lighter or a heavier one. `blend` marks the
+    made-up events of training.
     """
 
     whitening: Tensor
@@ -45,26 +48,36 @@ class Encoder(nn.Module):
         self.register_buffer("whitening", torch.eye(shape.sensors))
         self.register_buffer("residual_scale", torch.ones(shape.modes))
         self.entry = nn.Linear(2 * shape.sensors + 1, width)
+        self.blend = nn.Parameter(torch.zeros(width))
         self.blocks = nn.ModuleList(
             nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
             for _ in range(shape.blocks)
         )
         self.centre = zeroed(width, shape.modes)
         self.norm = nn.LayerNorm(width)
+        self.dropout = nn.Dropout(0.25)
         self.log_scale = zeroed(width, shape.modes + 1)
         self.modulation = zeroed(width, 2 * shape.flow_blocks * shape.flow_width)
 
-    def forward(self, deviation: Tensor, live: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def whiten(self, deviation: Tensor) -> tuple[Tensor, Tensor]:
+        """The whitened readings, and the amplitude of each: about 1 in training, and never 0."""
         white = deviation @ self.whitening
-        amplitude = (white.square().mean(dim=1, keepdim=True) + 0.01).sqrt()
+        return white, (white.square().mean(dim=1, keepdim=True) + 0.01).sqrt()
+
+    def forward(
+        self, deviation: Tensor, live: Tensor, blend: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        white, amplitude = self.whiten(deviation)
         hidden = self.entry(torch.cat([white / amplitude, 1 - live, amplitude.log()], dim=1))
+        if blend is not None:
+            hidden = hidden + blend * self.blend
         for block in self.blocks:
             hidden = hidden + block(hidden)
-        summary = self.norm(hidden)
+        summary = self.norm(hidden) * SUMMARY_GAIN
         logs = self.log_scale(summary)
         log_scale = (logs[:, :1] + logs[:, 1:]).clamp(-LOG_SCALE_LIMIT, LOG_SCALE_LIMIT)
         centre = self.centre(hidden) * amplitude * self.residual_scale
-        return centre, log_scale.exp() * self.residual_scale, self.modulation(summary)
+        return centre, log_scale.exp() * self.residual_scale, self.modulation(self.dropout(summary))
 
 
 class Velocity(nn.Module):

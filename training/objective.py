@@ -8,12 +8,15 @@ from training.examples import Batch
 from training.network import SplitNetwork, single
 from training.source import Source
 
+SPREAD_WEIGHT = 0.05
+
 
 class Objective:
     """With r the posterior-whitened residual, the flow learns u = (r - centre) / scale.
 
     Its path is u_t = (1 - t) u_0 + t u with u_0 ~ N(0, I), and its target velocity is u - u_0.
-    The centre's error is measured in the field, relative to the reference's on `typical` events.
+    The centre's error is measured in the field, relative to the reference's on `typical` events, and
+    divided by the reading's amplitude so that the heaviest events do not drown out the rest.
     """
 
     def __init__(self, source: Source, reference: Reference, typical: Batch) -> None:
@@ -22,12 +25,13 @@ class Objective:
         self._metric = variances / (typical.residual.square() @ variances).mean()
 
     def __call__(self, network: SplitNetwork, batch: Batch) -> Tensor:
-        centre, scale, code = network.encoder(batch.deviation, batch.live)
+        centre, scale, code = network.encoder(batch.deviation, batch.live, batch.blend)
         error = batch.residual - centre @ self._root.T
-        squared = error.square() @ self._metric
+        amplitude = network.encoder.whiten(batch.deviation)[1][:, 0]
+        squared = error.square() @ self._metric * batch.weight / amplitude
         standard = batch.whiten(error.detach()) / scale
         likelihood = (0.5 * standard.square() + scale.log()).mean()
         end, start, time = standard.detach(), torch.randn_like(standard), torch.rand(len(standard), 1)
         velocity = network.flow(time, torch.lerp(start, end, time), code)
         matching = (velocity - (end - start)).square().mean()
-        return squared.mean() + 0.1 * likelihood + matching
+        return squared.mean() + SPREAD_WEIGHT * (0.5 * likelihood + matching)

@@ -16,17 +16,18 @@ from edge_runtime.bundle import Model
 from edge_runtime.manifest import Manifest, Sensor
 from edge_runtime.posterior.basis import Basis
 from edge_runtime.posterior.reference import Reference
-from edge_runtime.posterior.sampler import Sampler
-from training.calibration import SETTINGS, Calibrator
+from training.calibration import calibrate
 from training.checkpoint import Checkpoint
 from training.fit import Fit, Plan
 from training.health import fit_health
+from training.held_out import reference_folds, validation_runs
 from training.options import TrainingOptions
 from training.pod import POWER_PASSES
+from training.ranges import training_range
 from training.resume import Stages
 from training.scores import scored_rows
 from training.snapshots import Snapshots
-from training.source import Source, reduce, values_at
+from training.source import Source, reduce
 from training.verdict import judge
 
 CALIBRATION_VALUES = 8192  # field values kept of each validation event
@@ -87,18 +88,17 @@ def _calibrate(
     bars: Progress,
 ) -> Checkpoint:
     task = bars.add_task("Calibrating", total=3)
-    pod, held = source.pod, np.flatnonzero(source.validation)
+    pod, channels = source.pod, len(source.pod.scales)
     variance = pod.variance_under(reference.root)
-    per_channel = max(1, CALIBRATION_VALUES // len(pod.scales))
+    per_channel = max(1, CALIBRATION_VALUES // channels)
     rows = scored_rows(variance + pod.truncation, source.sensor_rows, per_channel, seed)
-    basis, truth = Basis.whole(pod, variance, source.sensor_rows)[rows], values_at(snapshots, held, rows)
-    verdict = judge(source, reference, fit.best, basis, truth, seed)
-    calibrator = Calibrator(
-        source, Sampler(source.sensors, reference, fit.best, SETTINGS.steps), basis, truth, seed
-    )
-    reference_spread = calibrator.spread(learnt=False)
+    basis = Basis.whole(pod, variance, source.sensor_rows)[rows]
+    validation = validation_runs(snapshots, source, reference, basis, rows)
+    verdict = judge(validation, fit.best, seed)
+    network = fit.best if verdict.use_network else None
+    reference_spread = calibrate(reference_folds(source, validation), None, channels, seed)
     bars.advance(task)
-    network_spread = calibrator.spread(learnt=True) if verdict.use_network else reference_spread
+    network_spread = calibrate([validation], network, channels, seed) if network else reference_spread
     bars.advance(task)
     time = None if snapshots.time is None else source.time
     health = fit_health(source.clean, source.sensors.noise, source.run, time, source.validation, seed)
@@ -107,7 +107,7 @@ def _calibrate(
         point_names=np.array(snapshots.point_names or [], dtype=str),
         pod=pod,
         sensors=source.sensors,
-        training_range=calibrator.training_range(),
+        training_range=training_range(source, reference, network, seed),
         network_spread=network_spread,
         reference_spread=reference_spread,
         health=health,
@@ -124,8 +124,8 @@ def _calibrate(
             "trained_by": f"morf-ast {version('morf-ast')}",
             "snapshots": snapshots.path.name,
             "seed": seed,
-            "training_events": len(snapshots) - len(held),
-            "validation_events": len(held),
+            "training_events": len(snapshots) - len(validation.clean),
+            "validation_events": len(validation.clean),
             "training_steps": fit.best_step,
             "variance_kept": round(
                 float(pod.variances.sum() / (pod.variances.sum() + pod.truncation.sum())), 6

@@ -42,7 +42,7 @@ class Source:
 
 
 def values_at(snapshots: Snapshots, events: Indices, rows: Indices) -> Matrix:
-    """Some values of some events, in physical units. Any value of those events that is not finite is an error."""
+    """Some values of some events, in physical units. The whole of each event is checked to be finite."""
     values = np.empty((len(events), len(rows)))
     for place, block in snapshots.blocks(events):
         snapshots.check_finite(events[place], block)

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_runtime.arrays import Matrix
-from edge_runtime.posterior.basis import Basis
 from edge_runtime.posterior.flow import Network
-from edge_runtime.posterior.reference import Reference
-from training.source import Source
+from training.held_out import HeldOut
 
 LEAST_GAIN = 0.02  # of the reference's error
 RESAMPLES, CONFIDENCE = 400, 0.95
@@ -21,25 +19,24 @@ class Verdict:
     use_network: bool
 
 
-def judge(
-    source: Source, reference: Reference, network: Network, basis: Basis, truth: Matrix, seed: int
-) -> Verdict:
-    """The network is used if it gains at least LEAST_GAIN in nearly every resampling of the runs.
-
-    `truth` holds the validation events' values at the rows of `basis`.
-    """
+def judge(validation: HeldOut, network: Network, seed: int) -> Verdict:
+    """The network is used if it gains at least LEAST_GAIN in nearly every resampling of the runs."""
     generator = np.random.default_rng(seed)
-    readings = generator.normal(source.deviations[source.validation], source.sensors.noise)
+    sensors, reference, basis, truth = (
+        validation.sensors,
+        validation.reference,
+        validation.basis,
+        validation.truth,
+    )
+    readings = generator.normal(validation.clean - sensors.offset, sensors.noise)
     analytic = readings @ reference.gain.T
     learnt = analytic + network.encode(readings, np.ones_like(readings)).centre @ reference.root.T
-    run = np.unique(source.run[source.validation], return_inverse=True)[1]
     channels = np.flatnonzero(np.diff(basis.channel, prepend=-1))
 
     def sums(values: Matrix) -> Matrix:
         """Of squares, (runs, channels)."""
-        total = np.zeros((run.max() + 1, len(channels)))
-        np.add.at(total, run, np.add.reduceat(values**2, channels, axis=1))
-        return total
+        squares = np.add.reduceat(values**2, channels, axis=1)
+        return np.array([squares[run].sum(axis=0) for run in validation.runs])
 
     ours, theirs = (
         sums(basis.mean + basis.scale * (c @ basis.loadings.T) - truth) for c in (learnt, analytic)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge_runtime.arrays import Matrix, Vector
+from edge_runtime.arrays import Mask, Matrix, Vector
 from edge_runtime.context.scale import BANDS, GRID
 
 MEMORY = np.array([[1.0], [6.0], [48.0]])  # readings: this one, the fast mean and the slow mean
 EVENT, FAST, SLOW = range(3)
+SETTLED = np.array([1, 6, 24])  # readings
 # The slow mean stays within this factor of the fast one, so it neither lags a burst nor lingers after it.
 LEASH = 8.0
 # A pause this many times the usual interval, and at least this many seconds, ends a stretch of readings.
@@ -22,12 +23,27 @@ class Recent:
     time: float
     interval: float
     count: int
-    energies: Matrix  # (memories, bands)
+    energies: Matrix  # (memories, BANDS + 2): the band energies, then the two misses of the trial
     curves: Matrix  # the fast mean of the likelihood curves, (2, grid)
 
     @classmethod
     def empty(cls) -> "Recent":
-        return cls(0.0, 0.0, 0, np.zeros((len(MEMORY), BANDS)), np.zeros((2, len(GRID))))
+        return cls(0.0, 0.0, 0, np.zeros((len(MEMORY), BANDS + 2)), np.zeros((2, len(GRID))))
+
+    @property
+    def levels(self) -> Vector:
+        """Each memory's energy over all bands."""
+        return self.energies[:, :BANDS].mean(axis=1)
+
+    @property
+    def miss_ratios(self) -> Vector:
+        """Each memory's miss by the network over that by the reference."""
+        return self.energies[:, BANDS] / self.energies[:, BANDS + 1]
+
+    @property
+    def settled(self) -> Mask:
+        """Whether each memory has seen enough readings to be judged by."""
+        return self.count >= SETTLED
 
     def after(self, time: float, energies: Vector, curves: Matrix) -> "Recent":
         """The memory once a reading is added."""
@@ -39,6 +55,6 @@ class Recent:
         if count > 1:
             interval = self.interval + (elapsed - self.interval) / min(float(MEMORY[SLOW, 0]), count - 1)
         means = (1 - rates) * self.energies + rates * energies
-        ratio = means[SLOW].mean() / means[FAST].mean()
+        ratio = means[SLOW, :BANDS].mean() / means[FAST, :BANDS].mean()
         means[SLOW] *= np.clip(ratio, 1 / LEASH, LEASH) / ratio
         return Recent(time, interval, count, means, (1 - rates[FAST]) * self.curves + rates[FAST] * curves)

@@ -1,17 +1,20 @@
-"""The range of responses that the network was trained on."""
+"""The responses that the network can be trusted on."""
 
 from dataclasses import dataclass
 
-from edge_runtime.arrays import Matrix
+from edge_runtime.arrays import Matrix, Vector
 from edge_runtime.context.recent import Recent
+from edge_runtime.context.scale import BANDS
 
 
 @dataclass(frozen=True)
 class TrainingRange:
-    """Limits on the band energies of a reading and of its running means, (memories, bands)."""
+    """Limits for each memory. Strength alone misses a shifted mean, which the trial's ratio shows."""
 
-    low: Matrix
-    high: Matrix
+    highest: Matrix  # band energies, (memories, bands)
+    lowest: Vector  # levels
+    worst_ratio: Vector  # of the network's miss to the reference's
 
     def holds(self, recent: Recent) -> bool:
-        return bool(((self.low <= recent.energies) & (recent.energies <= self.high)).all())
+        unusual = (recent.levels < self.lowest) | (recent.miss_ratios > self.worst_ratio)
+        return not ((recent.energies[:, :BANDS] > self.highest).any() or (unusual & recent.settled).any())

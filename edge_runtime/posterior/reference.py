@@ -7,6 +7,7 @@ import numpy as np
 from edge_runtime.arrays import Mask, Matrix, Vector
 from edge_runtime.context.scale import SensorSpectrum
 from edge_runtime.posterior.transport import SpreadTransport
+from edge_runtime.posterior.trial import Trial
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Reference:
     transport: SpreadTransport
     retained: SensorSpectrum  # of A A^T, for the transport's scale
     total: SensorSpectrum  # of A A^T + Sigma_tr, for the gate's scale
+    trial: Trial
 
     @classmethod
     def of(cls, sensors: SensorModel, complete: "Reference | None" = None) -> "Reference":
@@ -59,11 +61,14 @@ class Reference:
         else:
             root = root @ complete.transport.covariance_power(-0.5) @ complete.root
         signal = sensors.observation @ sensors.observation.T
+        retained = SensorSpectrum(left.T / sensors.noise, np.pad(singular**2, (0, count - rank)))
+        precision = (retained.projection.T / (1 + retained.signal)) @ retained.projection
         return cls(
             gain=gain,
             covariance=root @ root.T,
             root=root,
             transport=transport,
-            retained=SensorSpectrum(left.T / sensors.noise, np.pad(singular**2, (0, count - rank))),
+            retained=retained,
             total=SensorSpectrum.of(signal + sensors.truncation, sensors.noise),
+            trial=Trial.of(precision, sensors.truncation),
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from edge_runtime.arrays import Mask, Matrix, Vector
 from edge_runtime.posterior.basis import Basis
-from edge_runtime.posterior.flow import Network, heun
+from edge_runtime.posterior.flow import Condition, Network, heun
 from edge_runtime.posterior.marginals import Ensemble
 from edge_runtime.posterior.reference import Reference, SensorModel
 
@@ -16,26 +16,23 @@ CACHED_SUBSETS = 8
 
 @dataclass(frozen=True)
 class Observation:
-    """A reading in scaled units, with the reference for the sensors it has."""
+    """A reading in scaled units, with its live sensors' reference and what the encoder makes of it."""
 
     deviation: Vector  # y - b, NaN where a sensor is not used
     live: Mask
     reference: Reference
-
-    @property
-    def values(self) -> Vector:
-        return self.deviation[self.live]
-
-    def mean(self) -> Vector:
-        """mu_G"""
-        return self.reference.gain @ self.values
+    mean: Vector  # mu_G
+    condition: Condition | None  # None without a network
+    misses: Vector  # in the trial: the network's, then the reference's
 
     def curves(self) -> Matrix:
         """The likelihood of each scale under the transport's model, then under the gate's."""
-        return np.stack([self.reference.retained.curve(self.values), self.reference.total.curve(self.values)])
+        values = self.deviation[self.live]
+        return np.stack([self.reference.retained.curve(values), self.reference.total.curve(values)])
 
     def energies(self) -> Vector:
-        return self.reference.total.energies(self.values)
+        """The band energies, followed by the misses."""
+        return np.concatenate([self.reference.total.energies(self.deviation[self.live]), self.misses])
 
 
 @dataclass(frozen=True)
@@ -57,15 +54,34 @@ class ModalPosterior:
 class Sampler:
     """Draws modal posteriors. Only a set of live sensors that it has not just seen needs a factorisation."""
 
-    def __init__(self, sensors: SensorModel, complete: Reference, network: Network, steps: int) -> None:
+    def __init__(
+        self, sensors: SensorModel, complete: Reference, network: Network | None, steps: int
+    ) -> None:
         self._sensors, self._complete, self._network, self._steps = sensors, complete, network, steps
+        self._seen_root = sensors.observation @ complete.root
         self._subset = lru_cache(CACHED_SUBSETS)(
             lambda live: Reference.of(sensors[np.frombuffer(live, bool)], complete)
         )
 
     def observe(self, values: Vector, live: Mask) -> Observation:
+        """Encode the reading, and in the same pass a copy of it for each fold of the trial."""
         reference = self._complete if live.all() else self._subset(live.tobytes())
-        return Observation(np.where(live, values - self._sensors.offset, np.nan), live, reference)
+        deviation, trial = np.where(live, values - self._sensors.offset, np.nan), reference.trial
+        seen = deviation[live]
+        predicted = trial.prediction @ seen
+        misses, condition = np.full(2, trial.miss(seen - predicted)), None
+        if self._network is not None:
+            shown = np.zeros((trial.fold.max() + 2, len(live)), bool)
+            shown[:, live] = trial.fold != np.arange(-1, len(shown) - 1)[:, None]
+            filled = np.empty(shown.shape)
+            filled[:, live] = np.where(shown[:, live], seen, predicted)
+            if not live.all():
+                filled[:, ~live] = filled[:, live] @ reference.gain.T @ self._sensors.observation[~live].T
+            encoded = self._network.encode(filled, shown)
+            condition = Condition(*(part[:1] for part in encoded))
+            learnt = np.einsum("ij,ij->i", self._seen_root[live], encoded.centre[1 + trial.fold])
+            misses[0] = trial.miss(seen - predicted - learnt)
+        return Observation(deviation, live, reference, reference.gain @ seen, condition, misses)
 
     def sample(
         self, observation: Observation, draws: Matrix, alpha: float | None, *, learnt: bool, centred: bool
@@ -75,12 +91,13 @@ class Sampler:
         Without `learnt` the network is left out, which gives the Gaussian reference. With `centred`
         the mean is the encoder's own estimate, free of sampling error, rather than the samples' mean.
         """
-        reference, analytic = observation.reference, observation.mean()
+        reference, analytic = observation.reference, observation.mean
         residuals, centre = draws, np.zeros_like(analytic)
-        if learnt:
-            filled = np.where(observation.live, observation.deviation, self._sensors.observation @ analytic)
-            condition = self._network.encode(filled[None], observation.live[None].astype(float))
-            flowed = heun(lambda t, u: self._network.velocity(t, u, condition.code), draws, self._steps)
+        network, condition = self._network, observation.condition
+        if learnt and network and condition:
+            flowed = heun(
+                lambda time, state: network.velocity(time, state, condition.code), draws, self._steps
+            )
             residuals, centre = condition.scale * flowed, condition.centre[0]
         drift = residuals.mean(axis=0, dtype=float)
         correction = self._complete.root @ centre

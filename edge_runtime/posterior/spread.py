@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_runtime.arrays import Array, Matrix, Vector
-from edge_runtime.context.recent import Recent
+from edge_runtime.context.recent import EVENT, FAST, Recent
+from edge_runtime.context.scale import BANDS
 from edge_runtime.posterior.basis import Basis
 from edge_runtime.posterior.marginals import StudentT
 from edge_runtime.posterior.sampler import ModalPosterior
@@ -13,6 +14,8 @@ from edge_runtime.posterior.sampler import ModalPosterior
 TERMS = 5
 FEWEST_DEGREES = 2.5
 LOG_EXTRA_DEGREES = (-3.0, 5.0)
+# Log energies at which the fit may change slope: noise rules a faint reading, and a strong one only scales.
+BENDS = np.array([-2.0, -0.5, 1.5])
 
 
 def event_features(posterior: ModalPosterior, recent: Recent, variances: Vector) -> Vector:
@@ -21,7 +24,11 @@ def event_features(posterior: ModalPosterior, recent: Recent, variances: Vector)
     reference = posterior.reference_variance @ variances
     correction = posterior.correction**2 @ variances
     sizes = np.log([reference, base / reference, transported / base, 1 + correction / base])
-    return np.concatenate([[1.0, 1 / recent.count], sizes, np.log(recent.energies).ravel()])
+    bends = np.maximum(np.log(recent.levels[[EVENT, FAST]])[:, None] - BENDS, 0)
+    energies = np.log(np.delete(recent.energies, BANDS, axis=1))  # the network's miss enters as a ratio
+    return np.concatenate(
+        [[1, 1 / recent.count], sizes, energies.ravel(), np.log(recent.miss_ratios), bends.ravel()]
+    )
 
 
 def variance_terms(basis: Basis, posterior: ModalPosterior) -> tuple[Vector, Matrix]:

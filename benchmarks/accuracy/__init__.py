@@ -1,0 +1,1 @@
+"""The accuracy and calibration table: `python -m benchmarks.accuracy --help`."""

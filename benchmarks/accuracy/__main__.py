@@ -1,0 +1,47 @@
+"""Trains with default settings, serves every test record through the runtime, and prints the table."""
+
+from pathlib import Path
+
+import click
+from threadpoolctl import threadpool_limits
+
+from benchmarks.accuracy import cases
+from benchmarks.accuracy.figures import HEADER
+from benchmarks.accuracy.sites import Site, morf
+
+FOLDER = click.Path(file_okay=False, path_type=Path)
+BRIDGE_CASES = ("domains", "paper-method", "dead", "range", "faults")
+MEASURED_CASES = ("earthquakes", "turbine")
+
+
+@click.command()
+@click.option("--work", type=FOLDER, required=True, help="Holds the simulated bridge (8 GB) and the models.")
+@click.option("--data", type=FOLDER, envvar="MORF_TEST_DATA", help="Holds painter-street and wind-turbine.")
+@click.option("--only", type=click.Choice(BRIDGE_CASES + MEASURED_CASES), multiple=True)
+def main(work: Path, data: Path | None, only: tuple[str, ...]) -> None:
+    """Measure accuracy and calibration. What is already in the work folder is used again."""
+    wanted = only or BRIDGE_CASES + MEASURED_CASES
+    if data is None and set(wanted) & set(MEASURED_CASES):
+        raise click.UsageError("Give --data, or choose bridge cases with --only.")
+    if set(wanted) & set(BRIDGE_CASES) and not (work / "bridge/readings-V6.csv").exists():
+        morf("simulate", "bridge", "--preset", "paper", "--out", work / "bridge")
+    bridge = Site(work / "bridge", work, ("Mx", "My", "Mxy"))
+    figures = {
+        "domains": cases.domains(bridge),
+        "paper-method": cases.domains(bridge, "paper"),
+        "dead": cases.dead_sensors(bridge),
+        "range": cases.out_of_range(bridge),
+        "faults": cases.sensor_faults(bridge, "Bridge"),
+    }
+    if data:
+        figures["earthquakes"] = cases.earthquakes(Site(data / "painter-street", work))
+        figures["turbine"] = cases.turbine(Site(data / "wind-turbine", work))
+    click.echo(HEADER)
+    with threadpool_limits(1):
+        for name in wanted:
+            for figure in figures[name]:
+                click.echo(figure.row())
+
+
+if __name__ == "__main__":
+    main()

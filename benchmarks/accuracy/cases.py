@@ -1,0 +1,134 @@
+"""The cases of the table. Each yields its figures."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from benchmarks import faults
+from benchmarks.accuracy.figures import Figure, at_most, bootstrap, by_run
+from benchmarks.accuracy.sites import Site, nrmse_ratio, score
+from edge_runtime import Settings
+from edge_runtime.arrays import Array, Indices, Matrix
+
+RATIO = "NRMSE over the reference's"
+DEAD_SHARE = 0.2
+AMPLITUDES = (0.1, 0.3, 3.0, 10.0, 50.0)
+SHIFTS = (1.0, 3.0)  # standard deviations, along every mode
+
+
+def over(combine: Callable[[list[float]], float], measure: Callable[[Array], float]) -> Callable[..., float]:
+    """A measure of each record, combined over the records."""
+    return lambda records: float(combine([measure(runs) for runs in records]))
+
+
+mean, worst, least = (partial(over, combine) for combine in (np.mean, max, min))
+
+
+def domains(site: Site, method: str = "calibrated") -> Iterator[Figure]:
+    """The bridge's control and its eight shifted domains. Only the default method has targets."""
+    default = method == "calibrated"
+    settings = Settings() if default else Settings(method="paper")
+    runs = {name: site.outcome(record, settings).runs for name, record in site.records.items()}
+    control, shifted = [runs["E0"]], [runs[name] for name in runs if name != "E0"]
+    note = "" if default else ", `paper` method"
+
+    def target(limit: float) -> tuple[float, float] | None:
+        return at_most(limit) if default else None
+
+    yield Figure(f"Bridge E0{note}", "NRMSE", *bootstrap(mean(score("nrmse")), control), style=".2%")
+    yield Figure(f"Bridge E0{note}", RATIO, *bootstrap(mean(nrmse_ratio), control), target(0.65))
+    case = f"Eight shifted domains{note}"
+    yield Figure(case, "Mean ACE", *bootstrap(mean(score("ace")), shifted), target(0.018), ".4f")
+    yield Figure(case, "Largest ACE", *bootstrap(worst(score("ace")), shifted), target(0.035), ".4f")
+    yield Figure(case, "Mean nCRPS", *bootstrap(mean(score("ncrps")), shifted), style=".2%")
+    if default:
+        case = "Eight shifted domains, Gaussian reference"
+        yield Figure(case, "Mean ACE", *bootstrap(mean(score("ace", reference=True)), shifted), style=".4f")
+        for name in runs:
+            yield Figure(f"Bridge {name}", "ACE", *bootstrap(mean(score("ace")), [runs[name]]), style=".4f")
+
+
+def dead_sensors(site: Site) -> Iterator[Figure]:
+    """Each domain with a random fifth of the sensors missing throughout."""
+    names, generator = site.bundle.sensor_names, np.random.default_rng(0)
+    runs = [
+        site.outcome(
+            record.without(generator.permutation(names)[: round(DEAD_SHARE * len(names))].tolist())
+        ).runs
+        for record in site.records.values()
+    ]
+    case = "20% of sensors dead, worst of nine domains"
+    yield Figure(case, RATIO, *bootstrap(worst(nrmse_ratio), runs), at_most(1))
+    yield Figure(case, "ACE", *bootstrap(worst(score("ace")), runs), at_most(0.04), ".4f")
+
+
+def out_of_range(site: Site) -> Iterator[Figure]:
+    """The control's fields multiplied, or moved along a random mix of all modes, with no history."""
+    basis = site.bundle.basis
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], site.bundle.manifest.modes)
+
+    def scaled(factor: float, values: Matrix, rows: Indices) -> Matrix:
+        return factor * values
+
+    def shifted(size: float, values: Matrix, rows: Indices) -> Matrix:
+        return values + basis[rows].decode(size * signs) - basis.mean[rows]
+
+    changes = {f"E0 at {factor:g} times the amplitude": partial(scaled, factor) for factor in AMPLITUDES}
+    changes |= {f"E0 with its mean moved {size:g} sd": partial(shifted, size) for size in SHIFTS}
+    for case, change in changes.items():
+        outcome = site.outcome(site.transformed(site.records["E0"], change))
+        case += f" ({np.mean(['out_of_range' in flags for flags in outcome.result.flags]):.0%} flagged)"
+        yield Figure(
+            case,
+            RATIO,
+            *bootstrap(mean(lambda runs: round(nrmse_ratio(runs), 4)), [outcome.runs]),
+            at_most(1),
+        )
+        yield Figure(
+            case, "90% intervals cover", *bootstrap(mean(score("coverage_90")), [outcome.runs]), style=".1%"
+        )
+
+
+def earthquakes(site: Site) -> Iterator[Figure]:
+    runs = [site.outcome(record).runs for record in site.records.values()]
+    case, cover, band = f"Painter Street, {len(runs)} records", score("coverage_90"), (0.82, 0.96)
+    yield Figure(case, "Mean ACE", *bootstrap(mean(score("ace")), runs), at_most(0.05), ".4f")
+    yield Figure(case, "90% intervals cover, least", *bootstrap(least(cover), runs), band, ".1%")
+    yield Figure(case, "90% intervals cover, most", *bootstrap(worst(cover), runs), band, ".1%")
+    yield Figure(case, "Mean NRMSE", *bootstrap(mean(score("nrmse")), runs), style=".1%")
+    yield Figure(case, "Mean nCRPS", *bootstrap(mean(score("ncrps")), runs), style=".1%")
+    yield Figure(case, f"Largest {RATIO}", *bootstrap(worst(nrmse_ratio), runs), at_most(1.05))
+    case += ", Gaussian reference"
+    yield Figure(case, "Mean ACE", *bootstrap(mean(score("ace", reference=True)), runs), style=".4f")
+
+
+def turbine(site: Site) -> Iterator[Figure]:
+    for name, record in site.records.items():
+        runs, case = [site.outcome(record).runs], f"Wind turbine, {int(name)} m/s"
+        yield Figure(case, RATIO, *bootstrap(mean(nrmse_ratio), runs), at_most(1))
+        yield Figure(case, "ACE", *bootstrap(mean(score("ace")), runs), at_most(0.05), ".4f")
+
+
+def sensor_faults(site: Site, label: str) -> Iterator[Figure]:
+    """Faults injected into each record's readings, and what is left out of the healthy ones."""
+    scales, streams = site.bundle.basis.scale[site.sensor_rows], {}
+    for name, record in site.records.items():
+        values = [
+            [reading.values[sensor] for sensor in site.bundle.sensor_names] for reading in record.readings
+        ]
+        streams[name] = np.array([reading.time for reading in record.readings]), np.array(values) / scales
+    outcomes = faults.measure(site.bundle.model.health, streams, seed=0)
+    for fault in faults.FAULTS:
+        found: Sequence[Array] = [
+            np.array([trial.found for trial in outcomes.trials if trial.fault == fault], float)
+        ]
+        figure = bootstrap(mean(np.mean), found)
+        yield Figure(f"{label}, {fault} faults", "Found within 5 minutes", *figure, (0.95, math.inf), ".1%")
+    counts = [
+        by_run(np.stack([healthy.left_out, healthy.present], axis=1).astype(float), site.records[name].run)
+        for name, healthy in outcomes.healthy.items()
+    ]
+    share = bootstrap(worst(lambda runs: runs[:, 0].sum() / runs[:, 1].sum()), counts)
+    yield Figure(f"{label}, no fault, worst record", "Values left out", *share, at_most(0.001), ".3%")

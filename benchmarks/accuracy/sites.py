@@ -1,0 +1,117 @@
+"""A folder of snapshots and test records, with the bundle trained on it by default settings."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.accuracy.figures import by_run
+from edge_runtime import Bundle, Reading, Reconstructor, Settings, read_readings
+from edge_runtime.arrays import Array, Indices, Matrix, Vector
+from training import evaluation
+from training.scores import Scores
+from training.snapshots import read_snapshots
+
+STRETCHES = 10  # that stand in for the runs of a record which is one run
+
+
+def morf(*arguments: object) -> None:
+    start = time.monotonic()
+    subprocess.run(
+        [Path(sys.executable).with_name("morf"), *map(str, arguments)], check=True, stdout=sys.stderr
+    )
+    print(f"morf {arguments[0]} took {time.monotonic() - start:.0f} s", file=sys.stderr)
+
+
+@dataclass(frozen=True)
+class Record:
+    """Test events: their readings, the truth at the scored values and the sensors, and their history."""
+
+    readings: list[Reading]
+    truth: Matrix
+    clean: Matrix
+    run: Indices
+    history: list[Reading]
+
+    def without(self, dead: Sequence[str]) -> "Record":
+        def kept(readings: list[Reading]) -> list[Reading]:
+            return [
+                replace(reading, values={**reading.values, **dict.fromkeys(dead)}) for reading in readings
+            ]
+
+        return replace(self, readings=kept(self.readings), history=kept(self.history))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    runs: Array  # tallies, (runs, model and reference, channels, columns)
+    result: evaluation.Evaluation
+
+
+def score(name: str, reference: bool = False) -> Callable[[Array], float]:
+    return lambda runs: getattr(Scores.of(runs[:, int(reference)]), name)
+
+
+def nrmse_ratio(runs: Array) -> float:
+    return score("nrmse")(runs) / score("nrmse", reference=True)(runs)
+
+
+@dataclass(frozen=True)
+class Site:
+    folder: Path
+    work: Path
+    channels: Sequence[str] = ()  # those scored; all by default
+
+    @cached_property
+    def bundle(self) -> Bundle:
+        checkpoint, bundle = (self.work / f"{self.folder.name}.{ending}" for ending in ("ckpt", "morf"))
+        if not checkpoint.exists():
+            sensors = self.folder / "sensors.csv"
+            morf("train", self.folder / "snapshots.npz", "--sensors", sensors, "--out", checkpoint)
+        if not bundle.exists():
+            morf("export", checkpoint, "--out", bundle)
+        return Bundle.load(bundle)
+
+    @cached_property
+    def rows(self) -> Indices:
+        return evaluation.rows_to_score(self.bundle, self.channels)
+
+    @cached_property
+    def records(self) -> dict[str, Record]:
+        names = sorted(path.stem.removeprefix("truth-") for path in self.folder.glob("truth-*.npz"))
+        return {name: self._record(name) for name in names}
+
+    def outcome(self, record: Record, settings: Settings | None = None) -> Outcome:
+        """The record served by a new reconstructor."""
+        model = Reconstructor(self.bundle, settings)
+        result = evaluation.evaluate(model, record.readings, record.truth, self.rows, record.history)
+        return Outcome(
+            by_run(np.stack([result.model, result.reference], axis=1), record.run[result.events]), result
+        )
+
+    def transformed(self, record: Record, change: Callable[[Matrix, Indices], Matrix]) -> Record:
+        """The record with new noise, no history, and fields from `change(values, their rows)`."""
+        times: Vector = np.array([reading.time for reading in record.readings])
+        clean = change(record.clean, self.sensor_rows)
+        readings = evaluation.simulated_readings(self.bundle, clean, times, seed=0)
+        return Record(readings, change(record.truth, self.rows), clean, record.run, [])
+
+    @property
+    def sensor_rows(self) -> Indices:
+        return self.bundle.manifest.rows(self.bundle.manifest.sensors)
+
+    def _record(self, name: str) -> Record:
+        truth, path = read_snapshots(self.folder / f"truth-{name}.npz"), self.folder / f"readings-{name}.csv"
+        readings, history = read_readings(path), self.folder / f"history-{name}.csv"
+        events = evaluation.matching_events(truth, readings, path)
+        values = evaluation.truth_at(
+            self.bundle, truth, events, np.concatenate([self.rows, self.sensor_rows])
+        )
+        run = np.arange(len(events)) * STRETCHES // len(events) if truth.run is None else truth.run[events]
+        scored, clean = np.split(values, [len(self.rows)], axis=1)
+        return Record(readings, scored, clean, run, read_readings(history) if history.exists() else [])
