@@ -55,6 +55,7 @@ class Contents(Generic[T]):
     manifest: T
     members: dict[str, Any]
     digest: str
+    version: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +98,7 @@ class Format(Generic[T]):
             raise MorfError(f"{path}: {error.strerror or error}. {self._remedy}") from error
         except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError) as error:
             raise self.damaged(path, error) from error
-        return Contents(manifest, members, hashlib.sha256(text).hexdigest())
+        return Contents(manifest, members, hashlib.sha256(text).hexdigest(), header.version)
 
     def damaged(self, path: Path, error: Exception) -> MorfError:
         reason = f"{error.args[0]}" if isinstance(error, KeyError) else f"{error}"

@@ -45,6 +45,7 @@ class Bundle:
     encoder: bytes  # ONNX
     velocity: bytes  # ONNX
     id: str = ""
+    version: int = BUNDLE.version  # of the file that it was read from
 
     @classmethod
     def load(cls, path: str | Path) -> "Bundle":
@@ -60,6 +61,7 @@ class Bundle:
                 encoder=members["encoder.onnx"],
                 velocity=members["velocity.onnx"],
                 id=contents.digest[:12],
+                version=contents.version,
             )
         except KeyError as error:
             raise BUNDLE.damaged(Path(path), error) from error

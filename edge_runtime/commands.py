@@ -7,7 +7,7 @@ from typing import Any
 import click
 import msgspec
 
-from edge_runtime.bundle import BUNDLE, Bundle
+from edge_runtime.bundle import Bundle
 from edge_runtime.context.history import HistorySettings
 from edge_runtime.errors import MorfError, listing
 from edge_runtime.files import check_writable
@@ -93,7 +93,7 @@ def inspect(bundle: Path, as_json: bool) -> None:
     loaded = Bundle.load(bundle)
     manifest = loaded.manifest
     if as_json:
-        whole = {"id": loaded.id, "version": BUNDLE.version} | msgspec.to_builtins(manifest)
+        whole = {"id": loaded.id, "version": loaded.version} | msgspec.to_builtins(manifest)
         click.echo(msgspec.json.format(msgspec.json.encode(whole)))
         return
     units = zip(manifest.channels, manifest.units, strict=True)

@@ -12,6 +12,10 @@ class ReadingError(MorfError):
     """One reading cannot be used. The next one may be fine."""
 
 
+class SettingError(MorfError, ValueError):
+    """A setting is out of bounds. As a ValueError, msgspec adds its place in a config file."""
+
+
 def did_you_mean(name: str, known: Iterable[str]) -> str:
     """A sentence, with its leading space, that offers the nearest known name; empty if none is near."""
     by_folded = {option.casefold(): option for option in known}

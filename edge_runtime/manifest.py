@@ -8,7 +8,7 @@ import numpy as np
 from edge_runtime.arrays import Indices
 
 
-class Probe(msgspec.Struct, frozen=True):
+class Probe(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """A named field value."""
 
     name: str

@@ -33,17 +33,30 @@ def serve(
     """
     waiting = sorted(history, key=lambda reading: reading.time, reverse=True)
     refused: list[str] = []
+    late: list[str] = []
     for reading in readings:
         while waiting and waiting[-1].time <= reading.time:
+            row = waiting.pop()
             try:
-                model.observe(waiting.pop())
+                if (row.time, row.values) != (reading.time, reading.values):
+                    model.observe(row)
             except ReadingError as error:
                 refused.append(f"a row of the history: {error}")
         try:
-            yield reading, model.reconstruct(reading)
+            result = model.reconstruct(reading)
         except ReadingError as error:
             refused.append(f"reading {reading.id}: {error}")
-            yield reading, None
+            result = None
+        if result and "late" in result.flags:
+            late.append(reading.id)
+        yield reading, result
+    if late:
+        log.warning(
+            "%d readings, from %s on, are older than a row above them, and so have less context. "
+            "Sort the file by time, and look for a wrong clock.",
+            len(late),
+            late[0],
+        )
     if refused:
         log.warning("Refused %d of the rows. The first was %s.", len(refused), refused[0])
     if waiting:

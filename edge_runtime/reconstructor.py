@@ -12,14 +12,13 @@ from edge_runtime.errors import ReadingError, listing
 from edge_runtime.posterior.flow import BalancedDraws, event_generator
 from edge_runtime.posterior.sampler import ModalPosterior, Sampler
 from edge_runtime.posterior.spread import Calibrated, event_features
+from edge_runtime.readings.health import IMPOSSIBLE
 from edge_runtime.readings.reading import Reading
 from edge_runtime.reconstruction import Reconstruction
 from edge_runtime.settings import Settings
 from edge_runtime.state import open_state, prefixed, under
 from edge_runtime.stream import Admitted, Stream
 
-# No structure responds at this many times its training spread: such a value is a logger's mark for "none".
-IMPOSSIBLE = 1e6
 # A reading no later than this is not trusted on sensors that are known to be faulty now.
 STRAGGLER_SECONDS = 60.0
 
@@ -68,6 +67,7 @@ class Reconstructor:
         missing = tuple(self._names[sensor] for sensor in np.flatnonzero(~admitted.observation.live))
         flags = {
             "burst": admitted.context.burst,
+            "frozen": admitted.frozen,
             "late": late,
             "missing_sensors": missing,
             "out_of_range": not in_range,
@@ -103,7 +103,7 @@ class Reconstructor:
         if reading.time >= self._live.time:
             admitted = self._live.admit(reading.time, values)
             return admitted, admitted.verdict.faults
-        known = self._live.faults if self._live.time - reading.time <= STRAGGLER_SECONDS else {}
+        known = self._live.lasting_faults() if self._live.time - reading.time <= STRAGGLER_SECONDS else {}
         values[list(known)] = np.nan
         if np.isnan(values).all():
             raise ReadingError("every sensor in the reading is faulty")

@@ -6,7 +6,7 @@ from typing import Literal
 import msgspec
 
 from edge_runtime.context.history import HistorySettings
-from edge_runtime.errors import MorfError
+from edge_runtime.errors import SettingError
 
 DEFAULT_SAMPLES = {"calibrated": 64, "paper": 500}
 FEWEST_SAMPLES, MOST_SAMPLES = 8, 100_000
@@ -31,13 +31,13 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=
 
     def __post_init__(self) -> None:
         if self.method not in DEFAULT_SAMPLES:
-            raise MorfError(f'method is "{self.method}". Choose "calibrated" or "paper".')
+            raise SettingError(f'method is "{self.method}". Choose "calibrated" or "paper".')
         if not FEWEST_SAMPLES <= self.sample_count <= MOST_SAMPLES:
-            raise MorfError(f"samples is {self.samples}. Give {FEWEST_SAMPLES} to {MOST_SAMPLES}.")
+            raise SettingError(f"samples is {self.samples}. Give {FEWEST_SAMPLES} to {MOST_SAMPLES}.")
         if not 1 <= self.steps <= MOST_STEPS:
-            raise MorfError(f"steps is {self.steps}. Give 1 to {MOST_STEPS}.")
+            raise SettingError(f"steps is {self.steps}. Give 1 to {MOST_STEPS}.")
         if math.isnan(self.tolerance) or self.tolerance < 1:
-            raise MorfError(f"tolerance is {self.tolerance}. Give a ratio of 1 or more.")
+            raise SettingError(f"tolerance is {self.tolerance}. Give a ratio of 1 or more.")
 
     @property
     def sample_count(self) -> int:

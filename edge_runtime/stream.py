@@ -14,6 +14,8 @@ from edge_runtime.context.tracker import Context, ContextTracker
 from edge_runtime.errors import ReadingError
 from edge_runtime.posterior.sampler import Observation, Sampler
 from edge_runtime.readings.health import SensorHealth, Verdict
+from edge_runtime.readings.repeats import Repeats
+from edge_runtime.records import pack, unpack
 from edge_runtime.settings import Settings
 
 
@@ -25,6 +27,7 @@ class Admitted:
     verdict: Verdict
     context: Context
     recent: Recent
+    frozen: bool
 
 
 class Stream:
@@ -44,28 +47,32 @@ class Stream:
         self._health = SensorHealth(model.health, state.get("health")) if checked else None
         self._keys = set(state)
         self._changed = False
-        self.faults: dict[int, str] = {}
+        self._repeats = Repeats(**unpack(state["repeats"])) if "repeats" in state else Repeats()
 
     @property
     def time(self) -> float:
         """Of the newest reading."""
         return self._tracker.recent.time if self._tracker.recent.count else -math.inf
 
+    def lasting_faults(self) -> dict[int, str]:
+        return self._health.lasting_faults() if self._health else {}
+
     def admit(self, time: float, values: Vector) -> Admitted:
         """`values` are in scaled units, NaN where missing."""
         self._changed = True
         verdict = self._health.check(time, values) if self._health else Verdict(~np.isnan(values), {}, None)
-        self.faults = verdict.faults
         if not verdict.usable.any():
             raise ReadingError("every sensor in the reading is faulty")
         observation = self._sampler.observe(values, verdict.usable)
         context = self._tracker.add(time, observation)
-        return Admitted(observation, verdict, context, self._tracker.recent)
+        frozen = self._repeats.frozen(values)
+        return Admitted(observation, verdict, context, self._tracker.recent, frozen)
 
     def take_changes(self) -> dict[str, bytes | None]:
         if not self._changed:
             return {}
         changes = self._tracker.take_changes() | {"health": self._health.state() if self._health else None}
+        changes["repeats"] = pack(vars(self._repeats))
         for key, record in changes.items():
             (self._keys.discard if record is None else self._keys.add)(key)
         self._changed = False

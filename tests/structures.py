@@ -57,7 +57,7 @@ def measured(fields, seed):
 
 def write_beam(folder, events=1000):
     """Snapshots, sensors, probes, and 200 further events with their readings."""
-    write_fields(folder / "snapshots.npz", beam(events, 0), run=np.arange(events) // 10)
+    write_fields(folder / "snapshots.npz", beam(events, 0), run=np.arange(events) // 8)
     places = [(f"{channel}{point}", channel, point, NOISE[channel]) for channel, point in SENSORS]
     write_table(folder / "sensors.csv", ["name", "channel", "point", "noise"], places)
     write_table(folder / "probes.csv", ["name", "channel", "point"], [("sag", "w", 10), ("moment", "M", 14)])

@@ -8,7 +8,7 @@ import numpy as np
 from edge_runtime.arrays import Indices
 from edge_runtime.context.history import HistorySettings
 from edge_runtime.context.tracker import ContextTracker
-from edge_runtime.posterior.flow import BalancedDraws, Network
+from edge_runtime.posterior.flow import BalancedDraws
 from edge_runtime.posterior.sampler import Sampler
 from edge_runtime.posterior.spread import Spread, event_features, variance_terms
 from edge_runtime.settings import Settings
@@ -17,7 +17,7 @@ from training.held_out import HeldOut
 from training.spread_fit import Errors, fit_spread
 
 PLAYED_EVENTS = 3000  # at most, in each rehearsal
-SAMPLED_EVENTS = 4000  # at most, over all rehearsals
+SAMPLED_EVENTS = 3500  # at most, over all rehearsals
 VALUES = 384  # scored in each sampled event
 OUTAGE_EVENTS = 12  # how long one set of sensors stays out
 SETTINGS = Settings(history=HistorySettings(weighting="recency", half_life_seconds=100))
@@ -37,7 +37,13 @@ class Rehearsal:
     shift: float = 0.0  # the largest offset added to the field, in standard deviations along every mode
 
 
-USUAL = (Rehearsal("alone"), Rehearsal("sorted"), Rehearsal("mixed"), Rehearsal("sorted", outages=True))
+USUAL = (
+    Rehearsal("alone"),
+    Rehearsal("sorted"),
+    Rehearsal("mixed"),
+    Rehearsal("sorted", outages=True),
+    Rehearsal("alone", outages=True),
+)
 IN_RANGE = (*USUAL, Rehearsal("alone", shift=0.4))
 # The reference also serves far outside the training range.
 ANY_RANGE = (
@@ -51,10 +57,10 @@ ANY_RANGE = (
 )
 
 
-def calibrate(folds: Sequence[HeldOut], network: Network | None, channels: int, seed: int) -> Spread:
-    """The spread for the network's posterior or, without one, for the reference's."""
+def calibrate(folds: Sequence[HeldOut], channels: int, seed: int, *, learnt: bool) -> Spread:
+    """The spread for the network's posterior or, without `learnt`, for the reference's."""
     generator = np.random.default_rng(seed)
-    rehearsals = IN_RANGE if network else ANY_RANGE
+    rehearsals = IN_RANGE if learnt else ANY_RANGE
     lengths = np.array([len(run) for fold in folds for run in fold.runs])
     # Long runs are cut to an equal length, so that no one of them decides the spread.
     longest = max(PLAYED_EVENTS // len(lengths), 4 * OUTAGE_EVENTS)
@@ -62,7 +68,7 @@ def calibrate(folds: Sequence[HeldOut], network: Network | None, channels: int, 
     share = SAMPLED_EVENTS / len(rehearsals) / (runs_kept * np.minimum(lengths, longest).sum())
     rows = []
     for number, fold in enumerate(folds):
-        player = Player(fold, network, share, generator)
+        player = Player(fold, learnt, share, generator)
         run = np.empty(len(fold.clean), int)
         for place, events in enumerate(fold.runs):
             run[events] = place * len(folds) + number
@@ -89,9 +95,12 @@ def _streams(
 class Player:
     """Feeds events to a context, and reconstructs a random `share` of them."""
 
-    def __init__(self, fold: HeldOut, network: Network | None, share: float, generator: np.random.Generator):
+    def __init__(self, fold: HeldOut, learnt: bool, share: float, generator: np.random.Generator):
         self._fold, self._share, self._generator = fold, share, generator
-        self._sampler = Sampler(fold.sensors, fold.reference, network, SETTINGS.steps)
+        self._sampler = Sampler(
+            fold.sensors, fold.reference, fold.network if learnt else None, SETTINGS.steps
+        )
+        self._values = min(VALUES, len(fold.unmeasured()))
         self._draws = BalancedDraws(SETTINGS.sample_count, len(fold.variances))
 
     def play(self, events: Indices, rehearsal: Rehearsal) -> Iterator[tuple[int, tuple[np.ndarray, ...]]]:
@@ -111,7 +120,7 @@ class Player:
                 continue
             draws = self._draws(generator)
             posterior = self._sampler.sample(observation, draws, alpha, learnt=True, centred=True)
-            rows = generator.permutation(len(fold.basis))[:VALUES]
+            rows = generator.permutation(fold.unmeasured(live))[: self._values]
             basis = fold.basis[rows]
             mean, terms = variance_terms(basis, posterior)
             truth = field_centre[rows] + rehearsal.amplitude * (fold.truth[event, rows] - basis.mean)

@@ -51,7 +51,7 @@ def train(snapshots: Path, sensors: Path, out: Path, config: Path | None, seed: 
     scores = manifest.validation
     click.echo(
         f"Wrote {out}: {manifest.modes} modes, {manifest.provenance['variance_kept']:.2%} of the variance. "
-        f"Validation NRMSE {scores['nrmse']:.2%} (Gaussian reference {scores['reference_nrmse']:.2%})."
+        f"Validation NRMSE: network {scores['network_nrmse']:.2%}, reference {scores['reference_nrmse']:.2%}."
     )
     if not manifest.use_network:
         click.echo(
@@ -88,10 +88,9 @@ def evaluate(
         order = evaluation.matching_events(fields, events, readings)
     else:
         start = max((reading.time for reading in earlier), default=0.0) + 1
-        times = start + np.arange(len(fields)) if fields.time is None else fields.time
-        order = np.argsort(times, kind="stable")
+        order, times = evaluation.order_of_play(fields, start)
         clean = evaluation.truth_at(loaded, fields, order, loaded.manifest.rows(loaded.manifest.sensors))
-        events = evaluation.simulated_readings(loaded, clean, times[order], model.settings.seed)
+        events = evaluation.simulated_readings(loaded, clean, times, model.settings.seed)
     values = evaluation.truth_at(loaded, fields, order, rows)
     with progress_bars() as bars:
         result = evaluation.evaluate(model, bars.track(events, description="Scoring"), values, rows, earlier)

@@ -20,6 +20,7 @@ from training.source import values_at
 
 SCORED_POINTS = 2048  # of each channel
 SAME_TIME = 5e-4  # seconds
+BETWEEN_RUNS = 3600.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,18 @@ def simulated_readings(bundle: Bundle, clean: Matrix, times: Vector, seed: int) 
     ]
 
 
+def order_of_play(truth: Snapshots, start: float) -> tuple[Indices, Vector]:
+    """The events in time order, and their times. Runs that overlap in time are played one after another."""
+    if truth.time is None:
+        return np.arange(len(truth)), start + np.arange(len(truth), dtype=float)
+    order = np.argsort(truth.time, kind="stable")
+    if truth.run is None or np.count_nonzero(np.diff(truth.run[order])) == truth.run.max():
+        return order, truth.time[order]
+    order = np.lexsort((truth.time, truth.run))
+    steps = np.where(np.diff(truth.run[order]), BETWEEN_RUNS, np.diff(truth.time[order]))
+    return order, start + np.concatenate([[0], np.cumsum(steps)])
+
+
 def matching_events(truth: Snapshots, readings: Sequence[Reading], path: Path) -> Indices:
     """The event of `truth` behind each reading: the one at its time or, with no times, in its place."""
     times = np.array([reading.time for reading in readings])
@@ -144,6 +157,8 @@ def matching_events(truth: Snapshots, readings: Sequence[Reading], path: Path) -
         )
     order = np.argsort(truth.time)
     known = truth.time[order]
+    if not np.diff(known).all():
+        raise MorfError(f"{truth.path} repeats a time. Give one reading for each event, in order.")
     events = order[np.searchsorted((known[1:] + known[:-1]) / 2, times)]
     if (apart := np.abs(truth.time[events] - times) >= SAME_TIME).any():
         raise MorfError(

@@ -9,7 +9,7 @@ from torch import Tensor
 from edge_runtime.arrays import Mask
 from edge_runtime.posterior.reference import Reference
 from training.network import single
-from training.source import Source
+from training.source import Events
 
 GROUPS, GROUP_SIZE = 8, 32  # a batch; a group shares its live sensors
 OUTAGE_GROUPS = 2
@@ -43,7 +43,7 @@ class Batch:
 class Examples:
     """Makes batches from a source. Its random numbers come from torch's global generator."""
 
-    def __init__(self, source: Source, reference: Reference, seed: int) -> None:
+    def __init__(self, source: Events, reference: Reference, seed: int) -> None:
         sensors = source.sensors
         count, modes = sensors.observation.shape
         generator = np.random.default_rng(seed)
@@ -57,7 +57,7 @@ class Examples:
         for place, live in enumerate(lives):
             subset = Reference.of(sensors[live], reference) if place else reference
             self._gains[place, torch.from_numpy(live)] = single(subset.gain.T)
-            self._variances[place] = float(subset.covariance.diagonal() @ source.pod.variances)
+            self._variances[place] = float(subset.covariance.diagonal() @ source.variances)
             self._whitenings[place] = single(np.linalg.inv(subset.root).T)
         self._lives = single(np.array(lives))
         self._deviations, self._coefficients = single(source.deviations), single(source.coefficients)

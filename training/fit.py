@@ -15,10 +15,10 @@ from training.examples import GROUP_SIZE, GROUPS, Examples
 from training.network import Shape, SplitNetwork, single
 from training.objective import Objective
 from training.options import TrainingOptions
-from training.source import Source
+from training.source import Events
 
 CHECKS = 40  # of the validation loss, in a full run
-PATIENCE = 10  # checks without a gain
+LEAST_PATIENCE = 400  # steps without a gain
 WEIGHT_DECAY = 0.1
 FLOW_PACE = 0.4  # the flow's learning rate over the encoder's
 
@@ -32,7 +32,7 @@ class Plan:
     learning_rate: float
 
     @classmethod
-    def of(cls, source: Source, options: TrainingOptions) -> "Plan":
+    def of(cls, source: Events, options: TrainingOptions) -> "Plan":
         sensors, modes = source.sensors.observation.shape
         width = options.width or int(np.clip(32 * math.ceil((sensors + modes) / 32), 64, 256))
         epochs = 100 if modes <= 64 else 400
@@ -48,8 +48,8 @@ class Plan:
 class Fit:
     """A network in training. `best` is the running average of its weights at their least validation loss."""
 
-    def __init__(self, source: Source, reference: Reference, plan: Plan, seed: int) -> None:
-        self._plan, self._seed = plan, seed
+    def __init__(self, source: Events, reference: Reference, plan: Plan, seed: int) -> None:
+        self.plan, self._seed = plan, seed
         self._examples = Examples(source, reference, seed)
         self._reseed(-1)
         typical, self._validation = self._examples.complete(False), self._examples.complete(True)
@@ -65,15 +65,22 @@ class Fit:
         self.step, self.best_step, self.best_loss = 0, 0, self._validation_loss()
 
     def run(self, on_step: Callable[[], None], on_check: Callable[[], None]) -> None:
-        interval = math.ceil(self._plan.steps / CHECKS)
-        while self.step < self._plan.steps and self.step - self.best_step < PATIENCE * interval:
+        interval = math.ceil(self.plan.steps / CHECKS)
+        patience = max(self.plan.steps // 4, LEAST_PATIENCE)
+        while self.step < self.plan.steps and self.step - self.best_step < patience:
             self._update()
             on_step()
-            if self.step % interval == 0 or self.step == self._plan.steps:
+            if self.step % interval == 0 or self.step == self.plan.steps:
                 if (loss := self._validation_loss()) < self.best_loss:
                     self.best_step, self.best_loss = self.step, loss
                     self.best.load_state_dict(self._average.state_dict())
                 on_check()
+
+    def run_to(self, step: int) -> SplitNetwork:
+        """The network at a given step, whatever the validation loss says."""
+        while self.step < step:
+            self._update()
+        return self._average
 
     def state(self) -> dict[str, np.ndarray]:
         state = {"progress": np.array([self.step, self.best_step, self.best_loss])}
@@ -102,7 +109,7 @@ class Fit:
     def _update(self) -> None:
         self._reseed(self.step)
         for group, pace in zip(self._optimiser.param_groups, (1, FLOW_PACE), strict=True):
-            group["lr"] = pace * self._plan.rate(self.step)
+            group["lr"] = pace * self.plan.rate(self.step)
         self._optimiser.zero_grad()
         self._objective(self._network, self._examples.training()).backward()
         torch.nn.utils.clip_grad_norm_(self._network.parameters(), 1.0)
@@ -119,7 +126,7 @@ class Fit:
         return self._objective(self._average, self._validation).item()
 
 
-def _whitening(source: Source) -> np.ndarray:
+def _whitening(source: Events) -> np.ndarray:
     """The map that gives readings unit covariance while keeping each output closest to its own sensor."""
     sensors, spread = source.sensors, source.sensors.spread()
     covariance = sensors.observation @ sensors.observation.T + sensors.truncation + np.diag(sensors.noise**2)

@@ -1,19 +1,21 @@
 """Runs that a model has not seen, with that model: the only events a spread may be fitted on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge_runtime.arrays import Indices, Matrix, Vector
+from edge_runtime.arrays import Indices, Mask, Matrix, Vector
 from edge_runtime.posterior.basis import Basis
+from edge_runtime.posterior.flow import Network
 from edge_runtime.posterior.reference import Reference, SensorModel
-from training.snapshots import Snapshots
-from training.source import Source, values_at
+from training.source import Events
 
-MOST_FOLDS = 12
+FOLDS = 4
 ENOUGH_RUNS = 30
 LOSSLESS = 0.01  # the truncation's variance over the reference's
+
+Trainer = Callable[[Events, Reference], Network]
 
 
 @dataclass(frozen=True)
@@ -22,58 +24,69 @@ class HeldOut:
 
     sensors: SensorModel
     reference: Reference
+    network: Network
     variances: Vector  # the field variance of each mode
     basis: Basis  # the field values at which errors are measured
     runs: Sequence[Indices]
     clean: Matrix  # at the sensors, scaled
     truth: Matrix  # at the basis, in physical units
 
+    @classmethod
+    def of(
+        cls, events: Events, reference: Reference, network: Network, basis: Basis, truth: Matrix
+    ) -> "HeldOut":
+        """The validation events of a model trained on the others."""
+        held = np.flatnonzero(events.validation)
+        runs = [np.searchsorted(held, run) for run in events.runs(events.validation)]
+        return cls(
+            events.sensors, reference, network, events.variances, basis, runs, events.clean[held], truth
+        )
 
-def validation_runs(
-    snapshots: Snapshots, source: Source, reference: Reference, basis: Basis, rows: Indices
-) -> HeldOut:
-    """The validation split, for the model as trained. `basis` holds the field's `rows`."""
-    events = np.flatnonzero(source.validation)
-    runs = [np.searchsorted(events, run) for run in source.runs(source.validation)]
-    truth = values_at(snapshots, events, rows)
-    return HeldOut(source.sensors, reference, source.pod.variances, basis, runs, source.clean[events], truth)
+    def unmeasured(self, live: Mask | None = None) -> Indices:
+        """The rows of the basis with no live sensor; all of them if every row has a sensor."""
+        free = self.basis.sensor < 0
+        if not free.any():
+            return np.arange(len(free))
+        return np.flatnonzero(free if live is None else free | ~live[self.basis.sensor])
 
 
-def reference_folds(source: Source, validation: HeldOut) -> list[HeldOut]:
-    """What the Gaussian reference's spread is fitted on.
+def validation_folds(events: Events, validation: HeldOut, train: Trainer) -> list[HeldOut]:
+    """The validation split alone or, where it has few runs, a cross-validation.
 
-    A handful of validation runs says little of how the next one will differ. The reference is cheap
-    to fit, so every run then takes a turn as the validation set of one fitted to the other runs. That
-    needs modes that lose nothing, since the POD itself is not fitted again.
+    A handful of runs says little of how the next one will differ. So each run then takes a turn in the
+    validation set of a reference and a network fitted without it. That needs modes that lose nothing,
+    since the POD itself is not fitted again.
     """
-    basis = validation.basis
-    runs = source.runs(np.ones(len(source.run), bool))
+    basis, runs = validation.basis, events.run.max() + 1
     lossless = basis.truncation.sum() <= LOSSLESS * basis.reference.sum()
-    if len(validation.runs) >= ENOUGH_RUNS or len(runs) < 3 or not lossless:
+    if len(validation.runs) >= ENOUGH_RUNS or runs < FOLDS or not lossless:
         return [validation]
-    return [_fold(source, basis, runs[start::MOST_FOLDS]) for start in range(min(MOST_FOLDS, len(runs)))]
+    folds = [events.run % FOLDS == fold for fold in range(FOLDS)]
+    if max(held.mean() for held in folds) > 0.75:
+        return [validation]
+    return [_fold(replace(events, validation=held), basis, train) for held in folds]
 
 
-def _fold(source: Source, basis: Basis, runs: list[Indices]) -> HeldOut:
-    """With c = mean + turn c', the other runs' c' are centred and white, as the reference expects."""
-    events = np.concatenate(runs)
-    others = np.delete(source.coefficients, events, axis=0)
-    mean, field_scale = others.mean(axis=0), np.sqrt(source.pod.variances)
-    variances, modes = np.linalg.eigh(np.atleast_2d(np.cov(others * field_scale, rowvar=False, bias=True)))
-    variances = np.maximum(variances, 0)
-    turn = modes * np.sqrt(variances) / field_scale[:, None]
-    observation = source.sensors.observation
-    sensors = replace(
-        source.sensors, offset=source.sensors.offset + observation @ mean, observation=observation @ turn
-    )
-    reference = Reference.of(sensors)
-    loadings = basis.loadings @ turn
+def _fold(events: Events, basis: Basis, train: Trainer) -> HeldOut:
+    """With c = mean + turn c', the training runs' c' are centred and white, as the reference expects."""
+    others = events.coefficients[~events.validation]
+    mean, size = others.mean(axis=0), np.sqrt(events.variances)
+    variances, modes = np.linalg.eigh(np.atleast_2d(np.cov(others * size, rowvar=False, bias=True)))
+    variances = np.maximum(variances, 1e-12 * events.variances.max())
+    turn = modes * np.sqrt(variances) / size[:, None]
+    offset, observation = events.sensors.offset, events.sensors.observation
     refitted = replace(
+        events,
+        sensors=replace(events.sensors, offset=offset + observation @ mean, observation=observation @ turn),
+        variances=variances,
+        coefficients=(events.coefficients - mean) * size @ modes / np.sqrt(variances),
+    )
+    reference, loadings = Reference.of(refitted.sensors), basis.loadings @ turn
+    turned = replace(
         basis,
         mean=basis.decode(mean),
         loadings=loadings.astype(np.float32),
         reference=np.square(loadings @ reference.root).sum(axis=1).astype(np.float32),
     )
-    truth = basis.mean + basis.scale * (source.coefficients[events] @ basis.loadings.T)
-    places = np.split(np.arange(len(events)), np.cumsum([len(run) for run in runs[:-1]], dtype=int))
-    return HeldOut(sensors, reference, variances, refitted, places, source.clean[events], truth)
+    truth = basis.mean + basis.scale * (events.coefficients[events.validation] @ basis.loadings.T)
+    return HeldOut.of(refitted, reference, train(refitted, reference), turned, truth)

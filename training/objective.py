@@ -6,7 +6,7 @@ from torch import Tensor
 from edge_runtime.posterior.reference import Reference
 from training.examples import Batch
 from training.network import SplitNetwork, single
-from training.source import Source
+from training.source import Events
 
 SPREAD_WEIGHT = 0.05
 
@@ -19,9 +19,9 @@ class Objective:
     divided by the reading's amplitude so that the heaviest events do not drown out the rest.
     """
 
-    def __init__(self, source: Source, reference: Reference, typical: Batch) -> None:
+    def __init__(self, source: Events, reference: Reference, typical: Batch) -> None:
         self._root = single(reference.root)
-        variances = single(source.pod.variances)
+        variances = single(source.variances)
         self._metric = variances / (typical.residual.square() @ variances).mean()
 
     def __call__(self, network: SplitNetwork, batch: Batch) -> Tensor:

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from edge_runtime.archive import flatten, unflatten
 from edge_runtime.bundle import Model
+from edge_runtime.errors import listing
 from edge_runtime.manifest import Manifest, Sensor
 from edge_runtime.posterior.basis import Basis
 from edge_runtime.posterior.reference import Reference
@@ -20,17 +21,18 @@ from training.calibration import calibrate
 from training.checkpoint import Checkpoint
 from training.fit import Fit, Plan
 from training.health import fit_health
-from training.held_out import reference_folds, validation_runs
+from training.held_out import HeldOut, validation_folds
 from training.options import TrainingOptions
 from training.pod import POWER_PASSES
 from training.ranges import training_range
 from training.resume import Stages
 from training.scores import scored_rows
 from training.snapshots import Snapshots
-from training.source import Source, reduce
+from training.source import Source, reduce, values_at
 from training.verdict import judge
 
 CALIBRATION_VALUES = 8192  # field values kept of each validation event
+LOST_SHARE = 0.1
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +54,7 @@ def train_model(
         source = reduce(snapshots, sensors, options, seed, partial(bars.advance, task))
         stages.save("source", flatten(source))
     bars.update(task, completed=POWER_PASSES + 4)
+    _warn_of_lost_channels(snapshots, source)
     # From here on NumPy's matrices are small, and its threads would only compete with torch's.
     with threadpool_limits(1, "blas"), torch.random.fork_rng():
         reference = Reference.of(source.sensors)
@@ -60,6 +63,18 @@ def train_model(
     checkpoint.save(out)
     stages.remove()
     return checkpoint
+
+
+def _warn_of_lost_channels(snapshots: Snapshots, source: Source) -> None:
+    lost = np.flatnonzero(source.pod.truncation.mean(axis=1) > LOST_SHARE)
+    if len(lost):
+        log.warning(
+            "The %d modes leave out over %d%% of the variance of %s. Give more events or more modes, or "
+            "remove a channel that is only the solver's rounding.",
+            len(source.pod.variances),
+            100 * LOST_SHARE,
+            listing(snapshots.channels[channel] for channel in lost),
+        )
 
 
 def _fit(source: Source, reference: Reference, plan: Plan, seed: int, stages: Stages, bars: Progress) -> Fit:
@@ -87,18 +102,24 @@ def _calibrate(
     seed: int,
     bars: Progress,
 ) -> Checkpoint:
-    task = bars.add_task("Calibrating", total=3)
+    task = bars.add_task("Calibrating", total=4)
     pod, channels = source.pod, len(source.pod.scales)
     variance = pod.variance_under(reference.root)
     per_channel = max(1, CALIBRATION_VALUES // channels)
     rows = scored_rows(variance + pod.truncation, source.sensor_rows, per_channel, seed)
+    rows = np.union1d(rows, source.sensor_rows[variance.ravel()[source.sensor_rows] > 0])
     basis = Basis.whole(pod, variance, source.sensor_rows)[rows]
-    validation = validation_runs(snapshots, source, reference, basis, rows)
-    verdict = judge(validation, fit.best, seed)
+    held = np.flatnonzero(source.validation)
+    validation = HeldOut.of(source, reference, fit.best, basis, values_at(snapshots, held, rows))
+    folds = validation_folds(
+        source, validation, lambda *fold: Fit(*fold, fit.plan, seed).run_to(fit.best_step)
+    )
+    verdict = judge(folds, seed)
     network = fit.best if verdict.use_network else None
-    reference_spread = calibrate(reference_folds(source, validation), None, channels, seed)
     bars.advance(task)
-    network_spread = calibrate([validation], network, channels, seed) if network else reference_spread
+    reference_spread = calibrate(folds, channels, seed, learnt=False)
+    bars.advance(task)
+    network_spread = calibrate(folds, channels, seed, learnt=True) if network else reference_spread
     bars.advance(task)
     time = None if snapshots.time is None else source.time
     health = fit_health(source.clean, source.sensors.noise, source.run, time, source.validation, seed)
@@ -131,6 +152,10 @@ def _calibrate(
                 float(pod.variances.sum() / (pod.variances.sum() + pod.truncation.sum())), 6
             ),
         },
-        validation={"nrmse": verdict.nrmse, "reference_nrmse": verdict.reference_nrmse},
+        validation={
+            "nrmse": verdict.nrmse if network else verdict.reference_nrmse,
+            "network_nrmse": verdict.nrmse,
+            "reference_nrmse": verdict.reference_nrmse,
+        },
     )
     return Checkpoint(manifest, model, fit.best)

@@ -79,14 +79,20 @@ def decompose(
     vectors[~scaling.moving.ravel()] = 0
 
     coefficients = np.empty((len(snapshots), kept))
-    truncation = np.zeros(len(vectors))
-    for place, block in scaling.blocks(snapshots, np.arange(len(snapshots))):
-        projected = block @ vectors
-        coefficients[place] = projected / np.sqrt(variances)
-        block -= projected @ vectors.T
-        truncation += np.einsum("ij,ij->j", block, block) / len(snapshots)
+    left_out = []
+    for events in (training, np.setdiff1d(np.arange(len(snapshots)), training)):
+        left_out.append(np.zeros(len(vectors)))
+        for place, block in scaling.blocks(snapshots, events):
+            projected = block @ vectors
+            coefficients[events[place]] = projected / np.sqrt(variances)
+            block -= projected @ vectors.T
+            left_out[-1] += np.einsum("ij,ij->j", block, block) / len(events)
     tick()
     vectors *= np.sqrt(variances).astype(np.float32)
+    # New events lose more to truncation than those the modes were made from. Only the size of that excess
+    # is taken from validation events, since the spread is fitted on their errors, point by point.
+    excess = max(left_out[1].sum() - left_out[0].sum(), 0) / variances.sum()
+    truncation = left_out[0] + excess * np.einsum("ij,ij->i", vectors, vectors)
     shape = scaling.mean.shape
     pod = Pod(
         mean=scaling.mean,

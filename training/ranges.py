@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from edge_runtime.arrays import Indices, Matrix
-from edge_runtime.context.recent import MEMORY, Recent
+from edge_runtime.context.recent import MEMORY, SLOW, Recent
 from edge_runtime.context.scale import BANDS
 from edge_runtime.context.training_range import TrainingRange
 from edge_runtime.posterior.flow import Network
 from edge_runtime.posterior.reference import Reference
 from edge_runtime.posterior.sampler import Sampler
-from training.source import Source
+from training.source import Events
 
 ENERGY_MARGIN = 2.0
 RATIO_MARGIN = np.array([1.1, 1.0, 1.0])  # one reading is allowed a little bad luck
@@ -19,7 +19,7 @@ RATIO_QUANTILE = 0.999
 MOST_EVENTS = 20_000
 
 
-def training_range(source: Source, reference: Reference, network: Network | None, seed: int) -> TrainingRange:
+def training_range(source: Events, reference: Reference, network: Network | None, seed: int) -> TrainingRange:
     """The energies of all snapshots, with a margin, and the trial's ratios on validation events.
 
     The network may always miss as badly as the reference, and worse only as far as chance made it do
@@ -39,7 +39,7 @@ def training_range(source: Source, reference: Reference, network: Network | None
             lowest[memory] = min(levels) / ENERGY_MARGIN
         if ratios := [recent.miss_ratios[memory] for recent in validation if recent.settled[memory]]:
             worst[memory] = max(np.quantile(ratios, RATIO_QUANTILE), 1) * RATIO_MARGIN[memory]
-    highest = np.max([recent.energies[:, :BANDS] for recent in everything], axis=0) * ENERGY_MARGIN
+    highest = np.max([recent.energies[:SLOW, :BANDS] for recent in everything], axis=0) * ENERGY_MARGIN
     return TrainingRange(highest, lowest, worst)
 
 

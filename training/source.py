@@ -15,14 +15,15 @@ from training.pod import decompose
 from training.snapshots import Snapshots
 from training.split import hold_out, runs_of
 
+LEAST_NOISE = 1e-5  # of a sensor's or its channel's spread; less is lost in single precision
+
 
 @dataclass(frozen=True)
-class Source:
+class Events:
     """Every snapshot as modal coefficients and noise-free sensor values, in scaled units."""
 
-    pod: Pod
     sensors: SensorModel
-    sensor_rows: Indices  # in the flattened field
+    variances: Vector  # the field variance of each mode
     coefficients: Matrix  # c, (events, modes)
     clean: Matrix  # H z, (events, sensors)
     run: Indices
@@ -39,6 +40,14 @@ class Source:
         events = np.flatnonzero(chosen)
         events = events[np.lexsort((self.time[events], self.run[events]))]
         return np.split(events, np.flatnonzero(np.diff(self.run[events])) + 1)
+
+
+@dataclass(frozen=True)
+class Source(Events):
+    """The events, with the way back to the field."""
+
+    pod: Pod
+    sensor_rows: Indices  # in the flattened field
 
 
 def values_at(snapshots: Snapshots, events: Indices, rows: Indices) -> Matrix:
@@ -74,8 +83,10 @@ def reduce(
     model = SensorModel(
         offset=offset,
         observation=observation,
-        noise=np.array([sensor.noise for sensor in sensors]) / scales,
+        noise=np.maximum(
+            [sensor.noise for sensor in sensors] / scales, LEAST_NOISE * clean.std(axis=0).clip(1)
+        ),
         truncation=np.atleast_2d(np.cov(left_out, rowvar=False, bias=True)),
     )
     time = np.arange(len(snapshots), dtype=float) if snapshots.time is None else snapshots.time
-    return Source(pod, model, rows, coefficients, clean, runs_of(snapshots), time, validation)
+    return Source(model, pod.variances, coefficients, clean, runs_of(snapshots), time, validation, pod, rows)

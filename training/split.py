@@ -26,7 +26,7 @@ def validation_share(events: int, runs: int) -> float:
 def hold_out(snapshots: Snapshots, readings: Matrix, share: float | None, seed: int) -> Mask:
     """The validation events: runs taken at even steps through the regimes and, within each, by strength.
 
-    `readings` are the snapshots' values at the sensors.
+    They never hold over half the events. `readings` are the snapshots' values at the sensors.
     """
     if len(snapshots) < FEWEST_EVENTS:
         raise MorfError(f"{snapshots.path} has {len(snapshots)} events. Give at least {FEWEST_EVENTS}.")
@@ -37,9 +37,12 @@ def hold_out(snapshots: Snapshots, readings: Matrix, share: float | None, seed: 
     strength = np.bincount(run, (standard**2).mean(axis=1)) / sizes
     regime = np.zeros(len(sizes)) if snapshots.regime is None else snapshots.regime[first]
     order = np.lexsort((strength, regime))
-    count = min(max(round(share * len(sizes)), 1), len(sizes) - 1)
+    order = order[sizes[order] <= len(run) / 2]
+    count = min(max(round(share * len(sizes)), 1), len(order))
     phase = np.random.default_rng(seed).uniform(0.25, 0.75)
-    held = np.isin(run, order[((np.arange(count) + phase) * len(sizes) / count).astype(int)])
+    picked = order[((np.arange(count) + phase) * len(order) / count).astype(int)]
+    picked = picked[np.argsort(sizes[picked], kind="stable")]
+    held = np.isin(run, picked[np.cumsum(sizes[picked]) <= len(run) / 2])
     if min(held.sum(), (~held).sum()) < 3:
         raise MorfError(
             f"{snapshots.path}: its runs give {(~held).sum()} training and {held.sum()} validation events. "

@@ -15,7 +15,7 @@ FOLDS = 3
 SEARCH_EVENTS, SEARCH_VALUES = 1200, 48  # enough to choose a penalty
 ITERATIONS = 15
 # Before any data: the samples' variance plus the truncation's, with 10 degrees of freedom.
-START = (0.0, -3.0, 0.0, -4.0, -8.0, 2.0)
+START = (0.0, -3.0, -2.0, 0.0, -4.0, -8.0, 2.0)
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,15 @@
 """Whether the network has learnt anything: its error beside the reference's, on validation runs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from edge_runtime.arrays import Matrix
-from edge_runtime.posterior.flow import Network
+from edge_runtime.arrays import Array, Matrix
 from training.held_out import HeldOut
 
 LEAST_GAIN = 0.02  # of the reference's error
+FEWEST_RUNS, STRETCHES = 3, 5  # fewer runs are each cut into stretches, to have something to resample
 RESAMPLES, CONFIDENCE = 400, 0.95
 
 
@@ -19,29 +20,12 @@ class Verdict:
     use_network: bool
 
 
-def judge(validation: HeldOut, network: Network, seed: int) -> Verdict:
+def judge(folds: Sequence[HeldOut], seed: int) -> Verdict:
     """The network is used if it gains at least LEAST_GAIN in nearly every resampling of the runs."""
     generator = np.random.default_rng(seed)
-    sensors, reference, basis, truth = (
-        validation.sensors,
-        validation.reference,
-        validation.basis,
-        validation.truth,
-    )
-    readings = generator.normal(validation.clean - sensors.offset, sensors.noise)
-    analytic = readings @ reference.gain.T
-    learnt = analytic + network.encode(readings, np.ones_like(readings)).centre @ reference.root.T
-    channels = np.flatnonzero(np.diff(basis.channel, prepend=-1))
-
-    def sums(values: Matrix) -> Matrix:
-        """Of squares, (runs, channels)."""
-        squares = np.add.reduceat(values**2, channels, axis=1)
-        return np.array([squares[run].sum(axis=0) for run in validation.runs])
-
-    ours, theirs = (
-        sums(basis.mean + basis.scale * (c @ basis.loadings.T) - truth) for c in (learnt, analytic)
-    )
-    size = np.maximum(sums(truth).sum(axis=0), np.finfo(float).tiny)
+    stretches = STRETCHES if sum(len(fold.runs) for fold in folds) < FEWEST_RUNS else 1
+    ours, theirs, truth = np.concatenate([_squares(fold, stretches, generator) for fold in folds], axis=1)
+    size = np.maximum(truth.sum(axis=0), np.finfo(float).tiny)
 
     def nrmse(squares: Matrix) -> Matrix:
         return np.sqrt(squares / size).mean(axis=-1)
@@ -50,3 +34,17 @@ def judge(validation: HeldOut, network: Network, seed: int) -> Verdict:
     gains = nrmse(weights @ ours) < (1 - LEAST_GAIN) * nrmse(weights @ theirs)
     used = bool(gains.mean() >= CONFIDENCE)
     return Verdict(float(nrmse(ours.sum(axis=0))), float(nrmse(theirs.sum(axis=0))), used)
+
+
+def _squares(fold: HeldOut, stretches: int, generator: np.random.Generator) -> Array:
+    """Sums of squares of the network's error, the reference's and the truth, (3, runs, channels)."""
+    rows = fold.unmeasured()
+    basis, truth = fold.basis[rows], fold.truth[:, rows]
+    readings = generator.normal(fold.clean - fold.sensors.offset, fold.sensors.noise)
+    analytic = readings @ fold.reference.gain.T
+    learnt = analytic + fold.network.encode(readings, np.ones_like(readings)).centre @ fold.reference.root.T
+    errors = [basis.mean + basis.scale * (mean @ basis.loadings.T) - truth for mean in (learnt, analytic)]
+    channels = np.flatnonzero(np.diff(basis.channel, prepend=-1))
+    squares = np.array([np.add.reduceat(values**2, channels, axis=1) for values in (*errors, truth)])
+    runs = [part for run in fold.runs for part in np.array_split(run, min(stretches, len(run)))]
+    return np.stack([squares[:, run].sum(axis=1) for run in runs], axis=1)

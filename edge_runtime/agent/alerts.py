@@ -32,8 +32,7 @@ def update(active: list[Alert], result: Reconstruction, hold_seconds: float) -> 
     shown: dict[tuple[str, str | None], str | None] = {
         ("sensor_fault", sensor): kind for sensor, kind in result.faults.items()
     }
-    if "out_of_range" in result.flags:
-        shown["out_of_range", None] = None
+    shown |= {(flag, None): None for flag in ("frozen", "out_of_range") if flag in result.flags}
     for alert in list(active):
         if (key := (alert.kind, alert.subject)) in shown:
             alert.detail, alert.seen, alert.quiet = shown.pop(key), max(alert.seen, result.time), 0

@@ -14,6 +14,7 @@ SETTLED = np.array([1, 6, 24])  # readings
 LEASH = 8.0
 # A pause this many times the usual interval, and at least this many seconds, ends a stretch of readings.
 PAUSE_INTERVALS, PAUSE_SECONDS = 50.0, 5.0
+SHORTEST_INTERVAL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Recent:
     """Running means over the present stretch of readings, the newest included."""
 
     time: float
-    interval: float
+    interval: float  # a geometric mean, which one long gap barely moves
     count: int
     energies: Matrix  # (memories, BANDS + 2): the band energies, then the two misses of the trial
     curves: Matrix  # the fast mean of the likelihood curves, (2, grid)
@@ -51,9 +52,9 @@ class Recent:
         paused = self.count > 1 and elapsed > max(PAUSE_INTERVALS * self.interval, PAUSE_SECONDS)
         count = 1 if paused else self.count + 1
         rates = 1 / np.minimum(MEMORY, count)
-        interval = 0.0
-        if count > 1:
-            interval = self.interval + (elapsed - self.interval) / min(float(MEMORY[SLOW, 0]), count - 1)
+        interval = max(elapsed, SHORTEST_INTERVAL) if count > 1 else 0.0
+        if count > 2:
+            interval = self.interval * (interval / self.interval) ** float(rates[SLOW, 0])
         means = (1 - rates) * self.energies + rates * energies
         ratio = means[SLOW, :BANDS].mean() / means[FAST, :BANDS].mean()
         means[SLOW] *= np.clip(ratio, 1 / LEASH, LEASH) / ratio

@@ -4,6 +4,8 @@ from typing import Literal
 
 import msgspec
 
+from edge_runtime.errors import SettingError
+
 WEIGHTINGS = ("hsmm", "pooled", "recency")
 _RANGES = {
     "bin_seconds": (0.1, 86_400),
@@ -24,7 +26,7 @@ class HistorySettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     def __post_init__(self) -> None:
         if self.weighting not in WEIGHTINGS:
-            raise ValueError(f'weighting is "{self.weighting}"; choose one of {", ".join(WEIGHTINGS)}')
+            raise SettingError(f'weighting is "{self.weighting}"; choose one of {", ".join(WEIGHTINGS)}')
         for name, (least, most) in _RANGES.items():
             if not least <= getattr(self, name) <= most:
-                raise ValueError(f"{name} is {getattr(self, name)}; choose a value from {least} to {most}")
+                raise SettingError(f"{name} is {getattr(self, name)}; choose a value from {least} to {most}")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from edge_runtime.arrays import Matrix, Vector
-from edge_runtime.context.recent import Recent
+from edge_runtime.context.recent import SLOW, Recent
 from edge_runtime.context.scale import BANDS
 
 
@@ -11,10 +11,10 @@ from edge_runtime.context.scale import BANDS
 class TrainingRange:
     """Limits for each memory. Strength alone misses a shifted mean, which the trial's ratio shows."""
 
-    highest: Matrix  # band energies, (memories, bands)
+    highest: Matrix  # band energies of the event and of the fast mean, (2, bands)
     lowest: Vector  # levels
     worst_ratio: Vector  # of the network's miss to the reference's
 
     def holds(self, recent: Recent) -> bool:
         unusual = (recent.levels < self.lowest) | (recent.miss_ratios > self.worst_ratio)
-        return not ((recent.energies[:, :BANDS] > self.highest).any() or (unusual & recent.settled).any())
+        return not ((recent.energies[:SLOW, :BANDS] > self.highest).any() or (unusual & recent.settled).any())

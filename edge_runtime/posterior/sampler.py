@@ -21,6 +21,7 @@ class Observation:
     deviation: Vector  # y - b, NaN where a sensor is not used
     live: Mask
     reference: Reference
+    lost: Matrix  # lost^T lost is what the missing sensors add to Sigma_G, (missing, modes)
     mean: Vector  # mu_G
     condition: Condition | None  # None without a network
     misses: Vector  # in the trial: the network's, then the reference's
@@ -44,6 +45,7 @@ class ModalPosterior:
     correction: Vector  # mean - mu_G
     base_variance: Vector  # of the samples before transport
     reference_variance: Vector  # the diagonal of Sigma_G for the live sensors
+    lost: Matrix  # the observation's
 
     def marginals(self, basis: Basis) -> Ensemble:
         decoded = basis.loadings @ self.deviations.T.astype(np.float32)
@@ -59,13 +61,11 @@ class Sampler:
     ) -> None:
         self._sensors, self._complete, self._network, self._steps = sensors, complete, network, steps
         self._seen_root = sensors.observation @ complete.root
-        self._subset = lru_cache(CACHED_SUBSETS)(
-            lambda live: Reference.of(sensors[np.frombuffer(live, bool)], complete)
-        )
+        self._for_live = lru_cache(CACHED_SUBSETS)(self._factorise)
 
     def observe(self, values: Vector, live: Mask) -> Observation:
         """Encode the reading, and in the same pass a copy of it for each fold of the trial."""
-        reference = self._complete if live.all() else self._subset(live.tobytes())
+        reference, lost = self._for_live(live.tobytes())
         deviation, trial = np.where(live, values - self._sensors.offset, np.nan), reference.trial
         seen = deviation[live]
         predicted = trial.prediction @ seen
@@ -81,7 +81,7 @@ class Sampler:
             condition = Condition(*(part[:1] for part in encoded))
             learnt = np.einsum("ij,ij->i", self._seen_root[live], encoded.centre[1 + trial.fold])
             misses[0] = trial.miss(seen - predicted - learnt)
-        return Observation(deviation, live, reference, reference.gain @ seen, condition, misses)
+        return Observation(deviation, live, reference, lost, reference.gain @ seen, condition, misses)
 
     def sample(
         self, observation: Observation, draws: Matrix, alpha: float | None, *, learnt: bool, centred: bool
@@ -110,4 +110,14 @@ class Sampler:
             correction=correction,
             base_variance=deviations.var(axis=0),
             reference_variance=reference.covariance.diagonal(),
+            lost=observation.lost,
         )
+
+    def _factorise(self, key: bytes) -> tuple[Reference, Matrix]:
+        live, sensors, complete = np.frombuffer(key, bool), self._sensors, self._complete
+        if live.all():
+            return complete, np.zeros((0, len(complete.root)))
+        reference = Reference.of(sensors[live], complete)
+        # The missing values' covariance given the rest is R^T R, and mu_G would have moved with them.
+        unknown = np.vstack([(sensors.observation[~live] @ reference.root).T, np.diag(sensors.noise[~live])])
+        return reference, np.linalg.qr(unknown).R @ complete.gain[:, ~live].T

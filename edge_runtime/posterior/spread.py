@@ -11,7 +11,7 @@ from edge_runtime.posterior.basis import Basis
 from edge_runtime.posterior.marginals import StudentT
 from edge_runtime.posterior.sampler import ModalPosterior
 
-TERMS = 5
+TERMS = 6
 FEWEST_DEGREES = 2.5
 LOG_EXTRA_DEGREES = (-3.0, 5.0)
 # Log energies at which the fit may change slope: noise rules a faint reading, and a strong one only scales.
@@ -24,24 +24,26 @@ def event_features(posterior: ModalPosterior, recent: Recent, variances: Vector)
     reference = posterior.reference_variance @ variances
     correction = posterior.correction**2 @ variances
     sizes = np.log([reference, base / reference, transported / base, 1 + correction / base])
+    counts = [1, 1 / recent.count, len(posterior.lost) > 0]
     bends = np.maximum(np.log(recent.levels[[EVENT, FAST]])[:, None] - BENDS, 0)
     energies = np.log(np.delete(recent.energies, BANDS, axis=1))  # the network's miss enters as a ratio
-    return np.concatenate(
-        [[1, 1 / recent.count], sizes, energies.ravel(), np.log(recent.miss_ratios), bends.ravel()]
-    )
+    return np.concatenate([counts, sizes, energies.ravel(), np.log(recent.miss_ratios), bends.ravel()])
 
 
 def variance_terms(basis: Basis, posterior: ModalPosterior) -> tuple[Vector, Matrix]:
     """Each value's mean, and the TERMS scaled variances whose weighted sum is its own, (values, TERMS).
 
-    They are the transported samples' variance, the reference's, the POD truncation's, and the squares
-    of the network's correction and of the response, which are large where the load is.
+    They are the transported samples' variance, the reference's with all sensors, what the missing sensors
+    add to it, the POD truncation's, and the squares of the network's correction and of the response,
+    which are large where the load is.
     """
-    rows = np.vstack([posterior.mean, posterior.correction, posterior.deviations], dtype=np.float32)
-    decoded = basis.loadings @ rows.T
-    response, correction, deviations = decoded[:, 0], decoded[:, 1], decoded[:, 2:]
-    sampled = np.einsum("ij,ij->i", deviations, deviations) / deviations.shape[1]
-    terms = np.stack([sampled, basis.reference, basis.truncation, correction**2, response**2], axis=1)
+    rows = [posterior.mean, posterior.correction, posterior.deviations, posterior.lost]
+    decoded = basis.loadings @ np.vstack(rows, dtype=np.float32).T
+    response, correction, samples = decoded[:, 0], decoded[:, 1], len(posterior.deviations)
+    sampled, lost = (np.einsum("ij,ij->i", part, part) for part in np.hsplit(decoded[:, 2:], [samples]))
+    terms = np.stack(
+        [sampled / samples, basis.reference, lost, basis.truncation, correction**2, response**2], axis=1
+    )
     return basis.mean + basis.scale * response, terms
 
 

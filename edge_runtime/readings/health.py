@@ -15,7 +15,7 @@ from edge_runtime.records import pack, unpack
 __all__ = ["HealthModel", "SensorHealth", "Verdict"]
 
 STATE_VERSION = 1
-IMPOSSIBLE = 1e5  # training standard deviations
+IMPOSSIBLE = 1e5  # training standard deviations; a value beyond is a logger's mark for "none"
 COVERAGE_SECONDS, COVERAGE_READINGS = 300.0, 100  # the running coverage remembers the longer of the two
 
 
@@ -59,16 +59,16 @@ class SensorHealth:
                 said = self._without_spikes(values, present, said, spikes)
                 self._weigh(self._steps(time, values, present, said, spikes))
             self._score(time, said)
-        convicted: Mask = np.asarray(self._convicted.any(axis=0))
-        faulty = spikes | convicted
-        usable = present & ~faulty
-        faults = {
-            int(sensor): KINDS[self._convicted[:, sensor].argmax() if convicted[sensor] else SPIKES]
-            for sensor in faulty.nonzero()[0]
-        }
+        faults = dict.fromkeys(np.flatnonzero(spikes).tolist(), KINDS[SPIKES]) | self.lasting_faults()
+        usable = present & ~spikes & ~self._convicted.any(axis=0)
         running = self._running
         coverage = running.inside / running.counted if running.counted else None
         return Verdict(usable if usable.any() else sane, faults, coverage)
+
+    def lasting_faults(self) -> dict[int, str]:
+        """The sensors that are left out until they recover, with the kind of each fault."""
+        sensors = np.flatnonzero(self._convicted.any(axis=0)).tolist()
+        return {sensor: KINDS[self._convicted[:, sensor].argmax()] for sensor in sensors}
 
     def state(self) -> bytes:
         """What a new instance needs to carry on exactly as this one would."""

@@ -1,10 +1,13 @@
 """Times as loggers write them, turned into Unix seconds."""
 
 import math
+import re
 from datetime import UTC, datetime
 
 # 1e11 s is the year 5138 and 1e11 ms is 1973, so the size of a number tells its unit.
 UNITS = ((1e11, 1), (1e14, 10**3), (1e17, 10**6), (1e20, 10**9))
+# As Unix ms these would be in the 1970s or after 2500.
+COMPACT_DATE = re.compile(r"20\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d([0-5]\d){1,2}")
 
 
 def parse_time(value: object) -> float:
@@ -23,6 +26,8 @@ def parse_time(value: object) -> float:
         return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise ValueError("time must be a Unix time or an ISO 8601 string")
+    if isinstance(value, int) and abs(value) < 10**14 and COMPACT_DATE.fullmatch(str(value)):
+        raise ValueError(f"time {value} looks like a date; write it as ISO 8601, like 2024-01-31T12:00:00")
     for limit, per_second in UNITS:
         if abs(value) < limit:
             return value / per_second

@@ -9,6 +9,8 @@ from edge_runtime import Bundle, Reconstructor, Settings, read_readings
 from export import build
 from tests.structures import START, beam, measured, morf, sensor_names, write_fields, write_table
 from training.checkpoint import Checkpoint
+from training.evaluation import order_of_play
+from training.snapshots import read_snapshots
 
 
 def readings_file(path, fields, start=START):
@@ -116,3 +118,18 @@ def test_a_mistake_gets_one_line(site, tmp_path, command, message):
     assert message in result.stderr
     assert result.stderr.count("\n") == 1
     assert not list(tmp_path.iterdir())
+
+
+def test_runs_whose_clocks_overlap_are_played_one_after_another(tmp_path):
+    truth = write_fields(tmp_path / "t.npz", beam(6, 0), time=[0, 1, 2, 0, 2, 1], run=[5, 5, 5, 7, 7, 7])
+    order, times = order_of_play(read_snapshots(truth), start=100.0)
+    assert order.tolist() == [0, 1, 2, 3, 5, 4]
+    assert times.tolist() == [100, 101, 102, 3702, 3703, 3704]
+
+
+def test_a_file_out_of_time_order_gets_a_warning(site, tmp_path, caplog):
+    readings = write_table(
+        tmp_path / "r.csv", ["time", "M12"], [[START + 9e8, 2e5], [START, 1e5], [START + 1, 3e5]]
+    )
+    morf("reconstruct", site.bundle, readings, "--out", tmp_path / "r.npz")
+    assert "2 readings, from 1700000000000000 on, are older than a row above them" in caplog.text

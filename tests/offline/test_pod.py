@@ -47,9 +47,11 @@ def test_pod_matches_the_svd_of_the_scaled_training_events(tmp_path, monkeypatch
     np.testing.assert_allclose(
         np.cov(source.coefficients[~source.validation].T, bias=True), np.eye(10), atol=1e-4
     )
-    np.testing.assert_allclose(
-        source.pod.truncation.ravel(), ((scaled - retained) ** 2).mean(axis=0), rtol=1e-2
-    )
+    lost = [
+        ((scaled - retained)[events] ** 2).sum(axis=1).mean()
+        for events in (source.validation, ~source.validation)
+    ]
+    assert source.pod.truncation.sum() == pytest.approx(max(lost), rel=1e-3)
     at_sensors = (scaled - retained)[:, [1, points + 2, points + 5]]
     np.testing.assert_allclose(source.sensors.truncation, np.cov(at_sensors.T, bias=True), atol=1e-5)
     np.testing.assert_allclose(source.sensors.noise, [1e-4, 1e3, 2e3] / scales[[0, 1, 1]])
@@ -112,3 +114,23 @@ def test_bad_snapshots_are_refused_with_the_cause(tmp_path, arrays, message):
     np.savez(tmp_path / "s.npz", **({"fields": fields(30, 6), "channels": ["w", "M"]} | arrays))
     with pytest.raises(MorfError, match=f"s.npz.*{message}"):
         reduced(tmp_path / "s.npz")
+
+
+@pytest.mark.parametrize("sizes", [[5000, 30, 30, 30], [1000, 50], [400, 400, 400, 9, 9, 9, 9, 9]])
+@pytest.mark.parametrize("seed", range(4))
+def test_uneven_runs_leave_most_events_to_train_on(tmp_path, sizes, seed):
+    data = fields(sum(sizes), 3)
+    snapshots = read_snapshots(
+        write_fields(tmp_path / "s.npz", data, run=np.repeat(range(len(sizes)), sizes))
+    )
+    assert 0 < hold_out(snapshots, data[:, 0], None, seed).mean() <= 0.5
+
+
+def test_validation_errors_do_not_shape_the_truncation_variance(tmp_path):
+    """Twenty events leave much to truncation. Its variance must not know where the held-out errors lie."""
+    data = fields(20, 200, rank=40)
+    source = reduced(write_fields(tmp_path / "s.npz", data))
+    in_training = data[~source.validation].var(axis=0) / source.pod.scales[:, None] ** 2
+    ratio = source.pod.truncation / in_training
+    assert ratio.min() > 1e-4
+    assert ratio.max() == pytest.approx(ratio.min(), rel=1e-2)

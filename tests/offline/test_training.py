@@ -58,7 +58,7 @@ def test_flow_finds_both_branches_of_a_two_sided_posterior(tmp_path):
     seen = generator.uniform(1, 3, 8000)
     hidden = seen * generator.choice([-1, 1], 8000) + generator.normal(0, 0.15, 8000)
     snapshots = snapshots_of(tmp_path / "s.npz", np.stack([seen, hidden], axis=1))
-    samples = posterior_samples(snapshots, [Sensor("s", "x", 0, 0.02)], [2.6], 600)[:, 1]
+    samples = posterior_samples(snapshots, [Sensor("s", "x", 0, 0.02)], [2.6], 2000)[:, 1]
     assert (samples > 0).mean() == pytest.approx(0.5, abs=0.07)
     assert (np.abs(np.abs(samples) - 2.6) < 0.6).mean() > 0.85
 

@@ -8,7 +8,7 @@ def test_heun_is_of_second_order():
     def error(steps):
         return abs(heun(lambda t, x: np.cos(3 * t) * x, np.ones(1), steps)[0] - np.exp(np.sin(3) / 3))
 
-    errors = np.array([error(steps) for steps in (32, 64, 128)])
+    errors = np.array([error(steps) for steps in (256, 512, 1024)])
     np.testing.assert_allclose(np.log2(errors[:-1] / errors[1:]), 2, atol=0.1)
 
 

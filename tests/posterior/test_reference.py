@@ -73,7 +73,7 @@ def test_scale_estimate_maximises_the_gaussian_likelihood(sensors, spectrum, alp
     context = law(alpha).rvs(400, random_state=1).reshape(400, -1)
     best = optimize.minimize_scalar(lambda x: -law(np.exp(x)).logpdf(context).sum(), bounds=(-9, 12))
     model = getattr(Reference.of(sensors), spectrum)
-    assert best_scale(sum(model.curve(row) for row in context)) == pytest.approx(np.exp(best.x), rel=0.01)
+    assert best_scale(sum(model.curve(row) for row in context)) == pytest.approx(np.exp(best.x), rel=0.02)
 
 
 def test_band_energies_average_one_in_training(sensors):

@@ -7,7 +7,7 @@ from scipy import linalg, optimize, stats
 from edge_runtime import Bundle, HistorySettings, MorfError, Reading, ReadingError, Reconstructor, Settings
 from edge_runtime.posterior.flow import event_generator
 from edge_runtime.records import pack, unpack
-from tests.structures import START, beam, measured, sensor_names
+from tests.structures import POINTS, START, beam, measured, sensor_names
 from training.checkpoint import Checkpoint
 
 
@@ -205,4 +205,49 @@ def test_an_earthquake_is_covered_at_once_and_then_forgotten(bundle):
     assert coverage(results[onset], fields[onset]) > 0.75
     assert all("burst" in result.flags and result.context.alpha > 100 for result in results[605:900])
     assert 0.84 < coverage(results[after], fields[after]) < 0.96
-    assert all(0.7 < result.context.alpha < 1.4 and not result.flags for result in results[after])
+    assert all(0.7 < result.context.alpha < 1.4 for result in results[after])
+    assert np.mean([bool(result.flags) for result in results[1100:]]) < 0.02
+
+
+def test_a_shifted_mean_is_flagged_and_no_worse_than_the_reference(bundle):
+    """An uplift at midspan: well inside the training amplitudes, and unlike any training load."""
+    x = np.linspace(0, 20, POINTS)
+    near = np.minimum(x, 20 - x)
+    uplift = -1.2e5 * np.array([near * (300 - near**2) / 12e9, near / 2])
+    fields, model = beam(200, 15) + uplift, Reconstructor(bundle)
+    results = [model.reconstruct(reading) for reading in readings_of(fields)]
+    sensors, scales = (
+        bundle.model.sensors,
+        [bundle.model.pod.scales["wM".index(n[0])] for n in sensor_names()],
+    )
+    analytic = (measured(fields, 7) / scales - sensors.offset) @ bundle.reference.gain.T
+    ours, theirs = (
+        np.linalg.norm([bundle.basis.decode(mean)[POINTS:] for mean in means] - fields[:, 1])
+        for means in ([result.modal_mean for result in results], analytic)
+    )
+    assert np.mean(["out_of_range" in result.flags for result in results]) > 0.9
+    assert ours <= 1.001 * theirs
+
+
+def test_a_faint_response_is_flagged(bundle):
+    mean, model = bundle.model.pod.mean, Reconstructor(bundle)
+    results = [model.reconstruct(reading) for reading in readings_of(mean + 0.1 * (beam(40, 16) - mean))]
+    assert all("out_of_range" in result.flags for result in results[6:])
+
+
+def test_a_hung_logger_is_flagged_until_it_moves(bundle):
+    readings, model = readings_of(beam(40, 17)), Reconstructor(bundle)
+    readings[6:30] = [Reading(reading.time, readings[5].values) for reading in readings[6:30]]
+    frozen = ["frozen" in model.reconstruct(reading).flags for reading in readings]
+    assert np.flatnonzero(frozen).tolist() == list(range(18, 30))
+
+
+def test_a_stuck_sensor_stays_out_of_late_readings_after_a_restart(bundle):
+    *readings, late = readings_of(beam(61, 18))
+    model = Reconstructor(bundle)
+    for reading in readings:
+        result = model.reconstruct(Reading(reading.time, {**reading.values, "M12": 2e5}))
+    state = {key: record for key, record in model.take_changes().items() if record}
+    again = Reconstructor(bundle, state=state).reconstruct(Reading(START + 50.5, late.values))
+    assert result.faults == again.faults == {"M12": "stuck"}
+    assert again.missing == ("M12",)

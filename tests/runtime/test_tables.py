@@ -68,6 +68,7 @@ def test_other_columns_are_ignored_with_a_warning(tmp_path, caplog):
         ("time,a\n1,2\n2,3,5\n", "line 3: 3 cells under 2 columns"),
         ("time,a\n1,2 mm\n", 'line 2: a is "2 mm"'),
         ("time,a\n01/02/2024,2\n", 'line 2: time "01/02/2024"'),
+        ("time,a\n20240101120000,2\n", "line 2: time 20240101120000 looks like a date"),
         ("time,x\n1,2\n", "none of its columns"),
     ],
 )
