@@ -129,9 +129,9 @@ def _read_member(archive: zipfile.ZipFile, name: str, expected: str) -> np.ndarr
 
 
 def flatten(value: Any, prefix: str = "") -> dict[str, np.ndarray]:
-    """The arrays of nested dataclasses, each named by its path of fields."""
+    """The arrays of nested dataclasses, each named by its path of fields and laid out as if read back."""
     if not dataclasses.is_dataclass(value):
-        return {prefix.rstrip("/"): np.asarray(value)}
+        return {prefix.rstrip("/"): np.asarray(value, order="C")}
     return {
         name: array
         for field in dataclasses.fields(value)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from edge_runtime.archive import Format, flatten, unflatten
-from edge_runtime.arrays import Matrix
+from edge_runtime.arrays import Indices, Matrix, Vector
 from edge_runtime.context.training_range import TrainingRange
 from edge_runtime.manifest import Manifest
 from edge_runtime.posterior.basis import Basis, Pod
@@ -81,8 +81,17 @@ class Bundle:
         return [sensor.name for sensor in self.manifest.sensors]
 
     @cached_property
+    def sensor_rows(self) -> Indices:
+        return self.manifest.rows(self.manifest.sensors)
+
+    @cached_property
+    def sensor_scales(self) -> Vector:
+        """What each sensor's reading is divided by to give scaled units."""
+        return self.model.pod.scales[self.sensor_rows // self.points]
+
+    @cached_property
     def basis(self) -> Basis:
-        return Basis.whole(self.model.pod, self.reference_variance, self.manifest.rows(self.manifest.sensors))
+        return Basis.whole(self.model.pod, self.reference_variance, self.sensor_rows)
 
     @cached_property
     def probe_basis(self) -> Basis:

@@ -43,7 +43,7 @@ class Reconstructor:
         self.bundle, self.settings = bundle, settings or Settings()
         self._executor = executor
         self._names = bundle.sensor_names
-        self._scales = bundle.basis.scale[bundle.manifest.rows(bundle.manifest.sensors)]
+        self._scales = bundle.sensor_scales
         self._limits = IMPOSSIBLE * bundle.model.sensors.spread()
         self._learnt = bundle.manifest.use_network or not self.settings.calibrated
         network = bundle.network if self._learnt else None

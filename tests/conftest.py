@@ -4,7 +4,6 @@ import os
 
 os.environ.update(ORT_DISABLE_TELEMETRY="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
-import fcntl
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -17,24 +16,27 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker takes every test that needs the trained beam, so that it is trained once."""
+    for item in items:
+        if "site" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("site"))
+
+
 @pytest.fixture(scope="session")
 def site(tmp_path_factory):
-    """A beam, trained and exported once for all workers. Tests must not write in its folder."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "site"
-    folder.mkdir(exist_ok=True)
+    """A beam, trained and exported. Tests must not write in its folder."""
+    folder = tmp_path_factory.mktemp("site")
     files = {"snapshots": "npz", "truth": "npz", "sensors": "csv", "probes": "csv", "readings": "csv"}
     paths = SimpleNamespace(
         checkpoint=folder / "beam.ckpt",
         bundle=folder / "beam.morf",
         **{name: folder / f"{name}.{ending}" for name, ending in files.items()},
     )
-    with (folder / "lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not paths.bundle.exists():
-            write_beam(folder)
-            morf("train", paths.snapshots, "--sensors", paths.sensors, "--out", paths.checkpoint)
-            morf("export", paths.checkpoint, "--out", paths.bundle, "--probes", paths.probes)
+    write_beam(folder)
+    morf("train", paths.snapshots, "--sensors", paths.sensors, "--out", paths.checkpoint)
+    morf("export", paths.checkpoint, "--out", paths.bundle, "--probes", paths.probes)
     return paths
 
 

@@ -14,6 +14,7 @@ from edge_runtime.posterior.spread import Spread, event_features, variance_terms
 from edge_runtime.settings import Settings
 from training.examples import random_live
 from training.held_out import HeldOut
+from training.source import scales_with_load
 from training.spread_fit import Errors, fit_spread
 
 PLAYED_EVENTS = 3000  # at most, in each rehearsal
@@ -34,6 +35,7 @@ class Rehearsal:
     order: str
     amplitude: float = 1.0
     outages: bool = False
+    whole: bool = False  # whether the amplitude multiplies the mean field too, where that is part of the load
     shift: float = 0.0  # the largest offset added to the field, in standard deviations along every mode
 
 
@@ -54,6 +56,7 @@ ANY_RANGE = (
     Rehearsal("alone", 10.0),
     Rehearsal("mixed", 10.0, outages=True),
     Rehearsal("sorted", 50.0),
+    Rehearsal("mixed", 30.0, whole=True),
 )
 
 
@@ -110,6 +113,8 @@ class Player:
         live = np.ones(len(sensors.noise), bool)
         shift = rehearsal.shift * generator.random() ** 2 * generator.standard_normal(len(fold.variances))
         centre, field_centre = sensors.offset + sensors.observation @ shift, fold.basis.decode(shift)
+        if rehearsal.whole and scales_with_load(sensors):
+            centre, field_centre = rehearsal.amplitude * centre, rehearsal.amplitude * field_centre
         for time, event in enumerate(events):
             if rehearsal.outages and time % OUTAGE_EVENTS == 0:
                 live = random_live(len(live), generator)

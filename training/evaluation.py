@@ -45,7 +45,7 @@ class ReferenceMarginals:
 
     def __init__(self, bundle: Bundle, basis: Basis) -> None:
         self._bundle, self._basis = bundle, basis
-        self._scales = bundle.basis.scale[bundle.manifest.rows(bundle.manifest.sensors)]
+        self._scales = bundle.sensor_scales
         self._live = np.ones(len(self._scales), bool)
         self._gain, self._variance = bundle.reference.gain, basis.reference
 
@@ -72,7 +72,7 @@ def rows_to_score(bundle: Bundle, channels: Sequence[str] = (), points: int = SC
     varies = (bundle.reference_variance + bundle.model.pod.truncation) * np.isin(known, channels or known)[
         :, None
     ]
-    rows = scored_rows(varies, bundle.manifest.rows(bundle.manifest.sensors), points)
+    rows = scored_rows(varies, bundle.sensor_rows, points)
     if not len(rows):
         raise MorfError(f"{listing(channels)} never varied in training, so there is nothing to score.")
     return rows

@@ -9,11 +9,12 @@ from torch import Tensor
 from edge_runtime.arrays import Mask
 from edge_runtime.posterior.reference import Reference
 from training.network import single
-from training.source import Events
+from training.source import Events, scales_with_load
 
 GROUPS, GROUP_SIZE = 8, 32  # a batch; a group shares its live sensors
 OUTAGE_GROUPS = 2
-BLENDED = 0.8  # the share of a batch
+BLENDED = 0.6  # the share of a batch
+GAIN_SPREAD = 0.2  # of a blend's log amplitude
 MOST_OUTAGES = 384
 OUTAGE_VALUES = 2**25  # bounds the memory that the outages' matrices take
 MOST_VALIDATION_EVENTS = 2048
@@ -62,6 +63,7 @@ class Examples:
         self._lives = single(np.array(lives))
         self._deviations, self._coefficients = single(source.deviations), single(source.coefficients)
         self._noise, self._observation = single(sensors.noise), single(sensors.observation)
+        self._zero = (single(-sensors.offset), single(source.unloaded)) if scales_with_load(sensors) else None
         self._training = torch.from_numpy(np.flatnonzero(~source.validation))
         self._validation = generator.permutation(np.flatnonzero(source.validation))[:MOST_VALIDATION_EVENTS]
 
@@ -78,6 +80,15 @@ class Examples:
             torch.lerp(part[first], part[second], blend / 2)
             for part in (self._deviations, self._coefficients)
         )
+        if self._zero:
+            # An average is weaker than either event. Undo that, and vary the strength a little.
+            gain = (GAIN_SPREAD * torch.randn(size, 1) * (blend > 0)).exp() / torch.hypot(
+                1 - blend / 2, blend / 2
+            )
+            clean, coefficients = (
+                torch.lerp(self._zero[0], clean, gain),
+                torch.lerp(self._zero[1], coefficients, gain),
+            )
         outages = torch.randint(1, len(self._lives), (GROUPS,))
         outages[OUTAGE_GROUPS:] = 0
         return self._batch(clean, coefficients, blend, outages)

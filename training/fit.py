@@ -19,7 +19,7 @@ from training.source import Events
 
 CHECKS = 40  # of the validation loss, in a full run
 LEAST_PATIENCE = 400  # steps without a gain
-WEIGHT_DECAY = 0.1
+DECAY = 6e-4  # of the weights, each step at the full learning rate
 FLOW_PACE = 0.4  # the flow's learning rate over the encoder's
 
 
@@ -35,10 +35,10 @@ class Plan:
     def of(cls, source: Events, options: TrainingOptions) -> "Plan":
         sensors, modes = source.sensors.observation.shape
         width = options.width or int(np.clip(32 * math.ceil((sensors + modes) / 32), 64, 256))
-        epochs = 100 if modes <= 64 else 400
-        steps = int(np.clip(epochs * (~source.validation).sum() // (GROUPS * GROUP_SIZE), 600, 12_000))
+        epochs = 100 if modes <= 64 else 450
+        steps = int(np.clip(epochs * (~source.validation).sum() // (GROUPS * GROUP_SIZE), 600, 14_000))
         shape = Shape(sensors, modes, width, blocks=3, flow_width=min(width, 192), flow_blocks=2)
-        return cls(shape, options.steps or steps, options.learning_rate)
+        return cls(shape, options.steps or steps, options.learning_rate or min(6e-3, 0.768 / width))
 
     def rate(self, step: int) -> float:
         """A short warm-up, a plateau, then a straight fall to zero over the second half."""
@@ -61,7 +61,7 @@ class Fit:
         )
         self._average, self.best = (copy.deepcopy(self._network).eval() for _ in range(2))
         halves = [{"params": half.parameters()} for half in (self._network.encoder, self._network.flow)]
-        self._optimiser = torch.optim.AdamW(halves, weight_decay=WEIGHT_DECAY, fused=True)
+        self._optimiser = torch.optim.AdamW(halves, weight_decay=DECAY / plan.learning_rate, fused=True)
         self.step, self.best_step, self.best_loss = 0, 0, self._validation_loss()
 
     def run(self, on_step: Callable[[], None], on_check: Callable[[], None]) -> None:

@@ -68,18 +68,22 @@ def validation_folds(events: Events, validation: HeldOut, train: Trainer) -> lis
 
 
 def _fold(events: Events, basis: Basis, train: Trainer) -> HeldOut:
-    """With c = mean + turn c', the training runs' c' are centred and white, as the reference expects."""
+    """With c = mean + turn c', the training runs' c' are centred and white, as the reference expects.
+
+    The turn is symmetric, which keeps each mode as near as it can be to the deployed model's.
+    """
     others = events.coefficients[~events.validation]
-    mean, size = others.mean(axis=0), np.sqrt(events.variances)
-    variances, modes = np.linalg.eigh(np.atleast_2d(np.cov(others * size, rowvar=False, bias=True)))
-    variances = np.maximum(variances, 1e-12 * events.variances.max())
-    turn = modes * np.sqrt(variances) / size[:, None]
+    mean = others.mean(axis=0)
+    spreads, axes = np.linalg.eigh(np.atleast_2d(np.cov(others, rowvar=False, bias=True)))
+    spreads = np.sqrt(np.maximum(spreads, 1e-6))
+    turn, back = (axes * spreads) @ axes.T, (axes / spreads) @ axes.T
     offset, observation = events.sensors.offset, events.sensors.observation
     refitted = replace(
         events,
         sensors=replace(events.sensors, offset=offset + observation @ mean, observation=observation @ turn),
-        variances=variances,
-        coefficients=(events.coefficients - mean) * size @ modes / np.sqrt(variances),
+        variances=events.variances @ turn**2,
+        coefficients=(events.coefficients - mean) @ back,
+        unloaded=(events.unloaded - mean) @ back,
     )
     reference, loadings = Reference.of(refitted.sensors), basis.loadings @ turn
     turned = replace(

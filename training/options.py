@@ -14,4 +14,4 @@ class TrainingOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, k
     validation_share: Annotated[float, msgspec.Meta(gt=0, le=0.5)] | None = None
     steps: Positive | None = None
     width: Annotated[int, msgspec.Meta(ge=8, le=4096)] | None = None
-    learning_rate: Annotated[float, msgspec.Meta(gt=0, le=0.1)] = 6e-3
+    learning_rate: Annotated[float, msgspec.Meta(gt=0, le=0.1)] | None = None

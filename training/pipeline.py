@@ -48,11 +48,10 @@ def train_model(
     """Train and write the checkpoint, going on from the work of an interrupted call if there is any."""
     stages = Stages(out, snapshots.path, sensors, options, seed)
     task = bars.add_task("Decomposing", total=POWER_PASSES + 4)
-    if saved := stages.load("source"):
-        source = unflatten(Source, saved)
-    else:
-        source = reduce(snapshots, sensors, options, seed, partial(bars.advance, task))
-        stages.save("source", flatten(source))
+    if not (arrays := stages.load("source")):
+        arrays = flatten(reduce(snapshots, sensors, options, seed, partial(bars.advance, task)))
+        stages.save("source", arrays)
+    source = unflatten(Source, arrays)
     bars.update(task, completed=POWER_PASSES + 4)
     _warn_of_lost_channels(snapshots, source)
     # From here on NumPy's matrices are small, and its threads would only compete with torch's.
@@ -112,7 +111,9 @@ def _calibrate(
     held = np.flatnonzero(source.validation)
     validation = HeldOut.of(source, reference, fit.best, basis, values_at(snapshots, held, rows))
     folds = validation_folds(
-        source, validation, lambda *fold: Fit(*fold, fit.plan, seed).run_to(fit.best_step)
+        source,
+        validation,
+        lambda events, refitted: Fit(events, refitted, fit.plan, seed).run_to(fit.best_step),
     )
     verdict = judge(folds, seed)
     network = fit.best if verdict.use_network else None

@@ -15,6 +15,7 @@ from training.pod import decompose
 from training.snapshots import Snapshots
 from training.split import hold_out, runs_of
 
+DEAD_LOAD = 5.0  # a mean this many standard deviations from zero does not grow with the load
 LEAST_NOISE = 1e-5  # of a sensor's or its channel's spread; less is lost in single precision
 
 
@@ -29,6 +30,7 @@ class Events:
     run: Indices
     time: Vector  # the snapshots' own, or else their place in the file
     validation: Mask
+    unloaded: Vector  # the coefficients of the field that is zero everywhere
 
     @property
     def deviations(self) -> Matrix:
@@ -48,6 +50,11 @@ class Source(Events):
 
     pod: Pod
     sensor_rows: Indices  # in the flattened field
+
+
+def scales_with_load(sensors: SensorModel) -> bool:
+    """Whether a heavier load can be taken to multiply the whole field, its mean included."""
+    return bool(np.abs(sensors.offset / sensors.spread()).max() < DEAD_LOAD)
 
 
 def values_at(snapshots: Snapshots, events: Indices, rows: Indices) -> Matrix:
@@ -89,4 +96,7 @@ def reduce(
         truncation=np.atleast_2d(np.cov(left_out, rowvar=False, bias=True)),
     )
     time = np.arange(len(snapshots), dtype=float) if snapshots.time is None else snapshots.time
-    return Source(model, pod.variances, coefficients, clean, runs_of(snapshots), time, validation, pod, rows)
+    unloaded = -np.einsum("cp,cpm->m", pod.mean / pod.scales[:, None], pod.loadings) / pod.variances
+    return Source(
+        model, pod.variances, coefficients, clean, runs_of(snapshots), time, validation, unloaded, pod, rows
+    )

@@ -11,7 +11,7 @@ from benchmarks.accuracy.sites import Site, morf
 
 FOLDER = click.Path(file_okay=False, path_type=Path)
 BRIDGE_CASES = ("domains", "paper-method", "dead", "range", "faults")
-MEASURED_CASES = ("earthquakes", "turbine")
+MEASURED_CASES = ("earthquakes", "turbine", "earthquake-faults", "turbine-faults")
 
 
 @click.command()
@@ -31,11 +31,16 @@ def main(work: Path, data: Path | None, only: tuple[str, ...]) -> None:
         "paper-method": cases.domains(bridge, "paper"),
         "dead": cases.dead_sensors(bridge),
         "range": cases.out_of_range(bridge),
-        "faults": cases.sensor_faults(bridge, "Bridge"),
+        "faults": cases.sensor_faults(bridge, "Bridge", trials=40),
     }
     if data:
-        figures["earthquakes"] = cases.earthquakes(Site(data / "painter-street", work))
-        figures["turbine"] = cases.turbine(Site(data / "wind-turbine", work))
+        overpass, turbine = Site(data / "painter-street", work), Site(data / "wind-turbine", work)
+        figures |= {
+            "earthquakes": cases.earthquakes(overpass),
+            "turbine": cases.turbine(turbine),
+            "earthquake-faults": cases.sensor_faults(overpass, "Painter Street", trials=4),
+            "turbine-faults": cases.sensor_faults(turbine, "Wind turbine", trials=10),
+        }
     click.echo(HEADER)
     with threadpool_limits(1):
         for name in wanted:

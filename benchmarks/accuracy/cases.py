@@ -105,21 +105,27 @@ def earthquakes(site: Site) -> Iterator[Figure]:
 
 
 def turbine(site: Site) -> Iterator[Figure]:
-    for name, record in site.records.items():
-        runs, case = [site.outcome(record).runs], f"Wind turbine, {int(name)} m/s"
-        yield Figure(case, RATIO, *bootstrap(mean(nrmse_ratio), runs), at_most(1))
-        yield Figure(case, "ACE", *bootstrap(mean(score("ace")), runs), at_most(0.05), ".4f")
+    runs = {int(name): site.outcome(record).runs for name, record in site.records.items()}
+    for speed, tallies in runs.items():
+        case = f"Wind turbine, {speed} m/s"
+        yield Figure(case, RATIO, *bootstrap(mean(nrmse_ratio), [tallies]), at_most(1))
+        yield Figure(case, "ACE", *bootstrap(mean(score("ace")), [tallies]), at_most(0.05), ".4f")
+        yield Figure(
+            case, "90% intervals cover", *bootstrap(mean(score("coverage_90")), [tallies]), style=".1%"
+        )
+    figure = bootstrap(mean(score("ace")), list(runs.values()))
+    yield Figure("Wind turbine, 3 speeds", "Mean ACE", *figure, at_most(0.05), ".4f")
 
 
-def sensor_faults(site: Site, label: str) -> Iterator[Figure]:
+def sensor_faults(site: Site, label: str, trials: int) -> Iterator[Figure]:
     """Faults injected into each record's readings, and what is left out of the healthy ones."""
-    scales, streams = site.bundle.basis.scale[site.sensor_rows], {}
+    scales, streams = site.bundle.sensor_scales, {}
     for name, record in site.records.items():
         values = [
             [reading.values[sensor] for sensor in site.bundle.sensor_names] for reading in record.readings
         ]
         streams[name] = np.array([reading.time for reading in record.readings]), np.array(values) / scales
-    outcomes = faults.measure(site.bundle.model.health, streams, seed=0)
+    outcomes = faults.measure(site.bundle.model.health, streams, seed=0, trials=trials)
     for fault in faults.FAULTS:
         found: Sequence[Array] = [
             np.array([trial.found for trial in outcomes.trials if trial.fault == fault], float)

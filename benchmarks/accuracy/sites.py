@@ -97,20 +97,16 @@ class Site:
     def transformed(self, record: Record, change: Callable[[Matrix, Indices], Matrix]) -> Record:
         """The record with new noise, no history, and fields from `change(values, their rows)`."""
         times: Vector = np.array([reading.time for reading in record.readings])
-        clean = change(record.clean, self.sensor_rows)
+        clean = change(record.clean, self.bundle.sensor_rows)
         readings = evaluation.simulated_readings(self.bundle, clean, times, seed=0)
         return Record(readings, change(record.truth, self.rows), clean, record.run, [])
-
-    @property
-    def sensor_rows(self) -> Indices:
-        return self.bundle.manifest.rows(self.bundle.manifest.sensors)
 
     def _record(self, name: str) -> Record:
         truth, path = read_snapshots(self.folder / f"truth-{name}.npz"), self.folder / f"readings-{name}.csv"
         readings, history = read_readings(path), self.folder / f"history-{name}.csv"
         events = evaluation.matching_events(truth, readings, path)
         values = evaluation.truth_at(
-            self.bundle, truth, events, np.concatenate([self.rows, self.sensor_rows])
+            self.bundle, truth, events, np.concatenate([self.rows, self.bundle.sensor_rows])
         )
         run = np.arange(len(events)) * STRETCHES // len(events) if truth.run is None else truth.run[events]
         scored, clean = np.split(values, [len(self.rows)], axis=1)

@@ -51,25 +51,25 @@ class Ensemble:
 
 @dataclass(frozen=True)
 class StudentT:
-    """Student's t distributions whose degrees of freedom, above 2, are shared within a channel."""
+    """Student's t distributions whose degrees of freedom, above 2, are shared within a group."""
 
     mean: Vector
     std: Vector
-    freedom: Vector  # (channels,)
-    channel: Indices  # of each value
+    freedom: Vector  # (groups,)
+    group: Indices  # of each value
 
     @property
     def _scale(self) -> Vector:
-        return self.std * np.sqrt(1 - 2 / self.freedom)[self.channel]
+        return self.std * np.sqrt(1 - 2 / self.freedom)[self.group]
 
     def quantiles(self, levels: Vector) -> Matrix:
-        return self.mean + self._scale * special.stdtrit(self.freedom, levels[:, None])[:, self.channel]
+        return self.mean + self._scale * special.stdtrit(self.freedom, levels[:, None])[:, self.group]
 
     def crps(self, truth: Vector) -> Vector:
         scale, error, nu = self._scale, truth - self.mean, self.freedom
         norm = 2 * np.sqrt(nu) / ((nu - 1) * special.beta(0.5, nu / 2))
         self_term = special.beta(0.5, nu - 0.5) / special.beta(0.5, nu / 2)
-        nu, norm, self_term = nu[self.channel], norm[self.channel], self_term[self.channel]
+        nu, norm, self_term = nu[self.group], norm[self.group], self_term[self.group]
         z = error / np.where(scale > 0, scale, 1)
         unit = z * (2 * special.stdtr(nu, z) - 1) + norm * ((1 + z**2 / nu) ** ((1 - nu) / 2) - self_term)
         return np.where(scale > 0, scale * unit, np.abs(error))

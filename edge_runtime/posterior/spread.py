@@ -12,7 +12,9 @@ from edge_runtime.posterior.marginals import StudentT
 from edge_runtime.posterior.sampler import ModalPosterior
 
 TERMS = 6
-FEWEST_DEGREES = 2.5
+LEADING_MODES = 3
+REFERENCE = slice(1, 3)  # the terms that add up to the reference's variance for the live sensors
+FEWEST_DEGREES, NEARLY_NORMAL = 2.5, 100.0
 LOG_EXTRA_DEGREES = (-3.0, 5.0)
 # Log energies at which the fit may change slope: noise rules a faint reading, and a strong one only scales.
 BENDS = np.array([-2.0, -0.5, 1.5])
@@ -25,9 +27,15 @@ def event_features(posterior: ModalPosterior, recent: Recent, variances: Vector)
     correction = posterior.correction**2 @ variances
     sizes = np.log([reference, base / reference, transported / base, 1 + correction / base])
     counts = [1, 1 / recent.count, len(posterior.lost) > 0]
+    # Energies have no sign, so they cannot tell an operating point from its opposite.
+    leading = np.zeros(LEADING_MODES)
+    leading[: len(posterior.mean)] = posterior.mean[:LEADING_MODES]
+    position = leading / np.sqrt(1 + np.mean(leading**2))
     bends = np.maximum(np.log(recent.levels[[EVENT, FAST]])[:, None] - BENDS, 0)
     energies = np.log(np.delete(recent.energies, BANDS, axis=1))  # the network's miss enters as a ratio
-    return np.concatenate([counts, sizes, energies.ravel(), np.log(recent.miss_ratios), bends.ravel()])
+    return np.concatenate(
+        [counts, sizes, energies.ravel(), np.log(recent.miss_ratios), bends.ravel(), position]
+    )
 
 
 def variance_terms(basis: Basis, posterior: ModalPosterior) -> tuple[Vector, Matrix]:
@@ -66,10 +74,15 @@ class Calibrated:
     def marginals(self, basis: Basis) -> StudentT:
         mean, terms = variance_terms(basis, self.posterior)
         variance = np.einsum("ij,ij->i", terms, np.exp(self.logs[:, :TERMS])[basis.channel])
-        # A measured value is no further from the mean than its reading is, give or take the noise.
-        rows = np.flatnonzero(basis.sensor >= 0)
-        sensors = basis.sensor[rows]
-        misfit = self.deviation[sensors] - (mean[rows] - basis.mean[rows]) / basis.scale[rows]
-        variance[rows] = np.fmin(variance[rows], self.noise[sensors] ** 2 + misfit**2)
         freedom = FEWEST_DEGREES + np.exp(np.clip(self.logs[:, TERMS], *LOG_EXTRA_DEGREES))
-        return StudentT(mean, basis.scale * np.sqrt(variance), freedom, basis.channel)
+        # The spread is fitted where there is no reading. At a live sensor the error is nearly normal: no
+        # less than the reference's and what noise cannot explain, and no more than the misfit and the noise.
+        rows = np.flatnonzero((basis.sensor >= 0) & ~np.isnan(self.deviation)[basis.sensor])
+        sensors = basis.sensor[rows]
+        misfit = (self.deviation[sensors] - (mean[rows] - basis.mean[rows]) / basis.scale[rows]) ** 2
+        noise = self.noise[sensors] ** 2
+        least = terms[rows, REFERENCE].sum(axis=1) + np.maximum(misfit - noise, 0)
+        variance[rows] = np.clip(variance[rows], least, noise + misfit)
+        group = basis.channel.copy()
+        group[rows] = len(freedom)
+        return StudentT(mean, basis.scale * np.sqrt(variance), np.append(freedom, NEARLY_NORMAL), group)

@@ -44,7 +44,7 @@ def posterior_samples(snapshots, sensors, reading, steps):
 
 def test_flow_trained_on_gaussian_data_recovers_the_exact_posterior(tmp_path):
     reading, prior = np.array([3.0, 0.5, 4.0]), MIXING.T @ MIXING
-    samples = posterior_samples(snapshots_of(tmp_path / "s.npz", gaussian(20_000)), SENSORS, reading, 300)
+    samples = posterior_samples(snapshots_of(tmp_path / "s.npz", gaussian(20_000)), SENSORS, reading, 1200)
     gain = prior[:, :3] @ np.linalg.inv(prior[:3, :3] + np.diag([sensor.noise**2 for sensor in SENSORS]))
     mean, covariance = 2 + gain @ (reading - 2), prior - gain @ prior[:3]
     std = np.sqrt(np.diag(covariance))

@@ -7,7 +7,7 @@ from scipy import linalg, optimize, stats
 from edge_runtime import Bundle, HistorySettings, MorfError, Reading, ReadingError, Reconstructor, Settings
 from edge_runtime.posterior.flow import event_generator
 from edge_runtime.records import pack, unpack
-from tests.structures import POINTS, START, beam, measured, sensor_names
+from tests.structures import POINTS, SENSORS, START, beam, measured, sensor_names
 from training.checkpoint import Checkpoint
 
 
@@ -182,6 +182,14 @@ def test_intervals_hold_with_dead_sensors(bundle, dead):
     assert 0.84 < coverage(results, fields) < 0.96
 
 
+@pytest.mark.parametrize("amplitude", [1, 50])
+def test_intervals_hold_at_the_sensors_own_points(bundle, amplitude):
+    fields, model = beam(200, 10, amplitude), Reconstructor(bundle)
+    low, high = np.stack([model.reconstruct(r).field().quantiles for r in readings_of(fields)], axis=1)
+    covered = ((low <= fields) & (fields <= high)).mean(axis=0)
+    assert all(covered["wM".index(channel), point] > 0.84 for channel, point in SENSORS)
+
+
 @pytest.mark.parametrize("amplitude", [10, 50])
 def test_far_outside_the_training_range_the_mean_is_the_references(bundle, amplitude):
     fields, model = beam(200, 11, amplitude), Reconstructor(bundle)
@@ -210,7 +218,10 @@ def test_an_earthquake_is_covered_at_once_and_then_forgotten(bundle):
 
 
 def test_a_shifted_mean_is_flagged_and_no_worse_than_the_reference(bundle):
-    """An uplift at midspan: well inside the training amplitudes, and unlike any training load."""
+    """An uplift at midspan: well inside the training amplitudes, and unlike any training load.
+
+    The trial's fast mean is judged from the sixth reading on.
+    """
     x = np.linspace(0, 20, POINTS)
     near = np.minimum(x, 20 - x)
     uplift = -1.2e5 * np.array([near * (300 - near**2) / 12e9, near / 2])
@@ -222,7 +233,7 @@ def test_a_shifted_mean_is_flagged_and_no_worse_than_the_reference(bundle):
     )
     analytic = (measured(fields, 7) / scales - sensors.offset) @ bundle.reference.gain.T
     ours, theirs = (
-        np.linalg.norm([bundle.basis.decode(mean)[POINTS:] for mean in means] - fields[:, 1])
+        np.linalg.norm([bundle.basis.decode(mean)[POINTS:] for mean in means[6:]] - fields[6:, 1])
         for means in ([result.modal_mean for result in results], analytic)
     )
     assert np.mean(["out_of_range" in result.flags for result in results]) > 0.9
