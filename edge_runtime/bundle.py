@@ -10,10 +10,12 @@ import numpy as np
 from edge_runtime.archive import Format, flatten, unflatten
 from edge_runtime.arrays import Indices, Matrix, Vector
 from edge_runtime.context.training_range import TrainingRange
+from edge_runtime.errors import MorfError
 from edge_runtime.manifest import Manifest
 from edge_runtime.posterior.basis import Basis, Pod
 from edge_runtime.posterior.onnx_network import OnnxNetwork
 from edge_runtime.posterior.reference import Reference, SensorModel
+from edge_runtime.posterior.self_test import TOLERANCE, SelfTest
 from edge_runtime.posterior.spread import Spread
 from edge_runtime.readings.health import HealthModel
 
@@ -44,6 +46,7 @@ class Bundle:
     reference_variance: Matrix  # of each field value, scaled, (channels, points)
     encoder: bytes  # ONNX
     velocity: bytes  # ONNX
+    self_test: SelfTest
     id: str = ""
     version: int = BUNDLE.version  # of the file that it was read from
 
@@ -60,6 +63,7 @@ class Bundle:
                 reference_variance=members["reference_variance"],
                 encoder=members["encoder.onnx"],
                 velocity=members["velocity.onnx"],
+                self_test=unflatten(SelfTest, members, "self_test/"),
                 id=contents.digest[:12],
                 version=contents.version,
             )
@@ -68,9 +72,22 @@ class Bundle:
 
     def save(self, path: Path) -> None:
         arrays = flatten(self.model) | flatten(self.reference, "reference/")
+        arrays |= flatten(self.self_test, "self_test/")
         arrays["reference_variance"] = self.reference_variance
         graphs = {"encoder.onnx": self.encoder, "velocity.onnx": self.velocity}
         BUNDLE.write(path, self.manifest, {**arrays, **graphs})
+
+    def verify(self) -> None:
+        """Raise `MorfError` unless this machine gives the answers that were stored at export."""
+        try:
+            gap = self.self_test.gap(self.network)
+        except Exception as error:  # ONNX Runtime's errors share no base class
+            raise MorfError(f"The model fails its self-test: {' '.join(str(error).split())[:300]}") from error
+        if not gap <= TOLERANCE:
+            raise MorfError(
+                f"The model fails its self-test: its answers here differ from those at export by {gap:.2g} "
+                f"posterior standard deviations (at most {TOLERANCE:g} is allowed). Export it again."
+            )
 
     @property
     def points(self) -> int:

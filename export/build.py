@@ -7,10 +7,12 @@ from pathlib import Path
 import msgspec
 
 from edge_runtime.bundle import Bundle
+from edge_runtime.errors import MorfError
 from edge_runtime.manifest import Probe
 from edge_runtime.posterior.onnx_network import OnnxNetwork
 from edge_runtime.posterior.reference import Reference
-from export.graphs import check_agreement, to_onnx
+from edge_runtime.posterior.self_test import TOLERANCE, SelfTest
+from export.graphs import to_onnx
 from training.checkpoint import Checkpoint
 
 
@@ -18,11 +20,18 @@ def export_bundle(checkpoint: Checkpoint, probes: Sequence[Probe], out: Path) ->
     """Write the bundle, unless its ONNX graphs disagree with the checkpoint's network."""
     model = checkpoint.model
     encoder, velocity = to_onnx(checkpoint.network)
-    gap = check_agreement(OnnxNetwork(encoder, velocity), checkpoint.network, model.sensors)
+    self_test = SelfTest.of(checkpoint.network, model.sensors)
+    gap = self_test.gap(OnnxNetwork(encoder, velocity))
+    if not gap <= TOLERANCE:
+        raise MorfError(
+            f"ONNX Runtime and PyTorch differ by {gap:.2g} posterior standard deviations (at most "
+            f"{TOLERANCE:g} is allowed), so no bundle was written. Install the versions in constraints.txt."
+        )
     provenance = checkpoint.manifest.provenance | {
         "exported_by": f"morf-ast {version('morf-ast')}",
         "onnx_gap": float(f"{gap:.2g}"),
     }
     manifest = msgspec.structs.replace(checkpoint.manifest, probes=list(probes), provenance=provenance)
     reference = Reference.of(model.sensors)
-    Bundle(manifest, model, reference, model.pod.variance_under(reference.root), encoder, velocity).save(out)
+    variance = model.pod.variance_under(reference.root)
+    Bundle(manifest, model, reference, variance, encoder, velocity, self_test).save(out)

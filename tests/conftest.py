@@ -4,6 +4,7 @@ import os
 
 os.environ.update(ORT_DISABLE_TELEMETRY="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
+import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,21 +21,32 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """One worker takes every test that needs the trained beam, so that it is trained once."""
     for item in items:
-        if "site" in item.fixturenames:
+        if "trained_site" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("site"))
 
 
 @pytest.fixture(scope="session")
 def site(tmp_path_factory):
-    """A beam, trained and exported. Tests must not write in its folder."""
+    """A beam's files, with a stored checkpoint and bundle. Tests must not write in its folder."""
     folder = tmp_path_factory.mktemp("site")
+    write_beam(folder)
+    for name in ("beam.ckpt", "beam.morf"):
+        shutil.copy(Path(__file__).parent / "formats/v1" / name, folder)
     files = {"snapshots": "npz", "truth": "npz", "sensors": "csv", "probes": "csv", "readings": "csv"}
-    paths = SimpleNamespace(
+    return SimpleNamespace(
         checkpoint=folder / "beam.ckpt",
         bundle=folder / "beam.morf",
         **{name: folder / f"{name}.{ending}" for name, ending in files.items()},
     )
-    write_beam(folder)
+
+
+@pytest.fixture(scope="session")
+def trained_site(site, tmp_path_factory):
+    """The same beam, trained and exported now: for tests of what training achieves."""
+    folder = tmp_path_factory.mktemp("trained")
+    paths = SimpleNamespace(
+        **vars(site) | {"checkpoint": folder / "beam.ckpt", "bundle": folder / "beam.morf"}
+    )
     morf("train", paths.snapshots, "--sensors", paths.sensors, "--out", paths.checkpoint)
     morf("export", paths.checkpoint, "--out", paths.bundle, "--probes", paths.probes)
     return paths

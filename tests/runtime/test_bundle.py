@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -58,6 +59,17 @@ def test_a_cut_file_is_refused(site, tmp_path, kept):
     (tmp_path / "cut.morf").write_bytes(data[: int(kept * len(data))])
     with pytest.raises(MorfError, match=r"cut\.morf is damaged"):
         Bundle.load(tmp_path / "cut.morf")
+
+
+def test_the_self_test_notices_a_network_that_answers_differently(site):
+    bundle = Bundle.load(site.bundle)
+    bundle.verify()
+    stored = bundle.self_test
+    moved = stored.residuals + 0.01 * stored.residuals.std(axis=1).mean()
+    with pytest.raises(MorfError, match=r"fails its self-test.*differ"):
+        replace(bundle, self_test=replace(stored, residuals=moved)).verify()
+    with pytest.raises(MorfError, match="fails its self-test"):
+        replace(bundle, velocity=b"not a graph").verify()
 
 
 def test_a_checkpoint_is_not_taken_for_a_bundle(site):

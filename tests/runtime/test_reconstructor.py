@@ -12,8 +12,8 @@ from training.checkpoint import Checkpoint
 
 
 @pytest.fixture(scope="module")
-def bundle(site):
-    return Bundle.load(site.bundle)
+def bundle(trained_site):
+    return Bundle.load(trained_site.bundle)
 
 
 def readings_of(fields, start=START, interval=1.0, dead=()):
