@@ -14,6 +14,7 @@ from edge_runtime.errors import MorfError
 from edge_runtime.manifest import Manifest
 from edge_runtime.posterior.basis import Basis, Pod
 from edge_runtime.posterior.onnx_network import OnnxNetwork
+from edge_runtime.posterior.peaks import PeakIndex, PeakSearch
 from edge_runtime.posterior.reference import Reference, SensorModel
 from edge_runtime.posterior.self_test import TOLERANCE, SelfTest
 from edge_runtime.posterior.spread import Spread
@@ -47,6 +48,7 @@ class Bundle:
     encoder: bytes  # ONNX
     velocity: bytes  # ONNX
     self_test: SelfTest
+    peak_index: PeakIndex
     id: str = ""
     version: int = BUNDLE.version  # of the file that it was read from
 
@@ -64,6 +66,7 @@ class Bundle:
                 encoder=members["encoder.onnx"],
                 velocity=members["velocity.onnx"],
                 self_test=unflatten(SelfTest, members, "self_test/"),
+                peak_index=unflatten(PeakIndex, members, "peak_index/"),
                 id=contents.digest[:12],
                 version=contents.version,
             )
@@ -72,7 +75,7 @@ class Bundle:
 
     def save(self, path: Path) -> None:
         arrays = flatten(self.model) | flatten(self.reference, "reference/")
-        arrays |= flatten(self.self_test, "self_test/")
+        arrays |= flatten(self.self_test, "self_test/") | flatten(self.peak_index, "peak_index/")
         arrays["reference_variance"] = self.reference_variance
         graphs = {"encoder.onnx": self.encoder, "velocity.onnx": self.velocity}
         BUNDLE.write(path, self.manifest, {**arrays, **graphs})
@@ -113,6 +116,10 @@ class Bundle:
     @cached_property
     def probe_basis(self) -> Basis:
         return self.basis[self.manifest.rows(self.manifest.probes)]
+
+    @cached_property
+    def peak_search(self) -> PeakSearch:
+        return PeakSearch(self.basis, self.peak_index)
 
     @cached_property
     def network(self) -> OnnxNetwork:

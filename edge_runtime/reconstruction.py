@@ -9,13 +9,12 @@ from edge_runtime.arrays import Array, Matrix, Vector
 from edge_runtime.bundle import Bundle
 from edge_runtime.context.tracker import Context
 from edge_runtime.errors import MorfError
-from edge_runtime.posterior.basis import Basis
+from edge_runtime.posterior.basis import TILE, Basis
 from edge_runtime.posterior.marginals import Marginals
 from edge_runtime.posterior.sampler import ModalPosterior
 from edge_runtime.posterior.spread import Calibrated
 
 INTERVAL = (0.05, 0.95)
-TILE = 2048  # field values decoded at once, so that their samples stay in cache
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ class Reconstruction:
         return dict(zip(names, self._estimates(self._bundle.probe_basis), strict=True)) if names else {}
 
     def peaks(self) -> dict[str, Peak]:
-        points = np.abs(self.mean()).argmax(axis=1)
+        points = self._bundle.peak_search.points(self.modal_mean)
         estimates = self._estimates(self._bundle.basis[np.arange(len(points)) * self._bundle.points + points])
         return {
             channel: Peak(**vars(estimate), point=int(point))

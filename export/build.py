@@ -1,6 +1,7 @@
 """A checkpoint made into a bundle."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from edge_runtime.manifest import Probe
 from edge_runtime.posterior.onnx_network import OnnxNetwork
 from edge_runtime.posterior.reference import Reference
 from edge_runtime.posterior.self_test import TOLERANCE, SelfTest
+from export.compact import packed, peak_index
 from export.graphs import to_onnx
 from training.checkpoint import Checkpoint
 
@@ -34,4 +36,5 @@ def export_bundle(checkpoint: Checkpoint, probes: Sequence[Probe], out: Path) ->
     manifest = msgspec.structs.replace(checkpoint.manifest, probes=list(probes), provenance=provenance)
     reference = Reference.of(model.sensors)
     variance = model.pod.variance_under(reference.root)
-    Bundle(manifest, model, reference, variance, encoder, velocity, self_test).save(out)
+    compact = replace(model, pod=packed(model.pod, variance))
+    Bundle(manifest, compact, reference, variance, encoder, velocity, self_test, peak_index(model)).save(out)

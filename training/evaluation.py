@@ -56,7 +56,7 @@ class ReferenceMarginals:
         if (live != self._live).any():
             reference = Reference.of(sensors[live])
             self._live, self._gain = live, reference.gain
-            self._variance = np.square(basis.loadings @ reference.root.astype(np.float32)).sum(axis=1)
+            self._variance = np.square(basis.project(reference.root.T)).sum(axis=1)
         mean = self._gain @ (values / self._scales - sensors.offset)[live]
         return Gaussian(basis.decode(mean), basis.scale * np.sqrt(self._variance))
 

@@ -98,6 +98,7 @@ def decompose(
         mean=scaling.mean,
         scales=scaling.scales,
         loadings=vectors.reshape(*shape, kept),
+        steps=np.ones(shape, np.float32),
         variances=variances,
         truncation=truncation.reshape(shape).astype(np.float32),
     )

@@ -57,6 +57,11 @@ def scales_with_load(sensors: SensorModel) -> bool:
     return bool(np.abs(sensors.offset / sensors.spread()).max() < DEAD_LOAD)
 
 
+def unloaded(pod: Pod) -> Vector:
+    """The coefficients of the field that is zero everywhere."""
+    return -np.einsum("cp,cpm->m", pod.mean / pod.scales[:, None], pod.loadings) / pod.variances
+
+
 def values_at(snapshots: Snapshots, events: Indices, rows: Indices) -> Matrix:
     """Some values of some events, in physical units. The whole of each event is checked to be finite."""
     values = np.empty((len(events), len(rows)))
@@ -96,7 +101,15 @@ def reduce(
         truncation=np.atleast_2d(np.cov(left_out, rowvar=False, bias=True)),
     )
     time = np.arange(len(snapshots), dtype=float) if snapshots.time is None else snapshots.time
-    unloaded = -np.einsum("cp,cpm->m", pod.mean / pod.scales[:, None], pod.loadings) / pod.variances
     return Source(
-        model, pod.variances, coefficients, clean, runs_of(snapshots), time, validation, unloaded, pod, rows
+        model,
+        pod.variances,
+        coefficients,
+        clean,
+        runs_of(snapshots),
+        time,
+        validation,
+        unloaded(pod),
+        pod,
+        rows,
     )

@@ -6,6 +6,8 @@ import numpy as np
 
 from edge_runtime.arrays import Array, Indices, Matrix, Vector
 
+TILE = 1024  # field values decoded at once, so that their modes stay in cache
+
 
 @dataclass(frozen=True)
 class Pod:
@@ -13,14 +15,17 @@ class Pod:
 
     mean: Matrix  # physical units, (channels, points)
     scales: Vector  # (channels,)
-    loadings: Array  # Phi, (channels, points, modes)
+    loadings: Array  # Phi over the steps, (channels, points, modes)
+    steps: Matrix  # all 1, until export packs the loadings into integers, (channels, points)
     variances: Vector  # lambda, (modes,)
     truncation: Matrix  # variance that the modes leave out, scaled, (channels, points)
 
     def variance_under(self, root: Matrix) -> Matrix:
         """Each field value's scaled variance when the coefficients have covariance root root^T."""
         single = root.astype(np.float32)
-        return np.stack([np.square(channel @ single).sum(axis=1) for channel in self.loadings])
+        return self.steps**2 * np.stack(
+            [np.square(channel @ single).sum(axis=1) for channel in self.loadings]
+        )
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,8 @@ class Basis:
     sensor: Indices  # the sensor that measures this value, or -1
     mean: Vector
     scale: Vector
-    loadings: Matrix
+    loadings: Matrix  # as stored: use `project`
+    step: Vector
     truncation: Vector
     reference: Vector  # scaled variance under the Gaussian reference
 
@@ -48,6 +54,7 @@ class Basis:
             mean=pod.mean.ravel(),
             scale=pod.scales[channel],
             loadings=pod.loadings.reshape(-1, modes),
+            step=pod.steps.ravel(),
             truncation=pod.truncation.ravel(),
             reference=reference.ravel(),
         )
@@ -58,6 +65,21 @@ class Basis:
     def __getitem__(self, rows: slice | Indices) -> "Basis":
         return Basis(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def decode(self, coefficients: Vector) -> Vector:
-        """The physical values for one vector of coefficients."""
-        return self.mean + self.scale * (self.loadings @ coefficients.astype(np.float32))
+    def project(self, coefficients: Matrix) -> Matrix:
+        """Phi c in scaled units, for each row c, (values, rows)."""
+        projected = self.loadings.astype(np.float32, copy=False) @ coefficients.T.astype(
+            np.float32, copy=False
+        )
+        projected *= self.step[:, None]
+        return projected
+
+    def decode(self, coefficients: Vector, rows: Indices | None = None) -> Vector:
+        """The physical values for one vector of coefficients: all, or those in `rows`."""
+        chosen, single = slice(None) if rows is None else rows, coefficients.astype(np.float32)
+        scale = self.scale[chosen] * self.step[chosen]
+        values = np.empty(len(scale), np.float32)
+        for start in range(0, len(values), TILE):
+            tile = slice(start, start + TILE)
+            loadings = self.loadings[tile] if rows is None else self.loadings.take(rows[tile], axis=0)
+            np.dot(loadings.astype(np.float32, copy=False), single, out=values[tile])
+        return self.mean[chosen] + scale * values

@@ -48,7 +48,7 @@ class ModalPosterior:
     lost: Matrix  # the observation's
 
     def marginals(self, basis: Basis) -> Ensemble:
-        decoded = basis.loadings @ self.deviations.T.astype(np.float32)
+        decoded = basis.project(self.deviations)
         decoded.sort(axis=1)
         return Ensemble(basis.decode(self.mean), decoded * basis.scale[:, None])
 

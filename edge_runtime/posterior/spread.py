@@ -46,7 +46,7 @@ def variance_terms(basis: Basis, posterior: ModalPosterior) -> tuple[Vector, Mat
     which are large where the load is.
     """
     rows = [posterior.mean, posterior.correction, posterior.deviations, posterior.lost]
-    decoded = basis.loadings @ np.vstack(rows, dtype=np.float32).T
+    decoded = basis.project(np.vstack(rows, dtype=np.float32))
     response, correction, samples = decoded[:, 0], decoded[:, 1], len(posterior.deviations)
     sampled, lost = (np.einsum("ij,ij->i", part, part) for part in np.hsplit(decoded[:, 2:], [samples]))
     terms = np.stack(

@@ -35,7 +35,7 @@ def coverage(results, fields):
 
 
 @pytest.mark.parametrize("amplitude", [1.0, 3.0])
-def test_paper_method_is_algorithm_1(site, bundle, amplitude):
+def test_paper_method_is_algorithm_1(trained_site, bundle, amplitude):
     """The algorithm written out line by line, on the PyTorch network, with dense linear algebra."""
     *context, query = readings_of(beam(300, 3, amplitude))
     model = Reconstructor(
@@ -45,7 +45,7 @@ def test_paper_method_is_algorithm_1(site, bundle, amplitude):
         model.observe(reading)
     result = model.reconstruct(query)
 
-    trained = Checkpoint.load(site.checkpoint)
+    trained = Checkpoint.load(trained_site.checkpoint)
     pod, sensors, network = trained.model.pod, trained.model.sensors, trained.network
     scales = [pod.scales["wM".index(name[0])] for name in sensor_names()]
     *past, now = (
