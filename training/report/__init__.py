@@ -1,0 +1,1 @@
+"""`morf evaluate`, and the forms that its scores take."""
