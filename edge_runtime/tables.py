@@ -30,6 +30,11 @@ class Row:
         raise self.error(f'{column} is "{text[:40]}". Write a number with a decimal point and no unit.')
 
 
+def as_text(name: str) -> str:
+    """A name as a CSV cell that no spreadsheet takes for a formula."""
+    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
 def read_rows(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Iterator[Row]:
     """The rows under the header, empty ones left out. The named columns match in any letter case."""
     try:

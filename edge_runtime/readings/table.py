@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from edge_runtime.errors import MorfError, did_you_mean, listing
 from edge_runtime.readings.reading import Reading
@@ -15,9 +16,11 @@ MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 log = logging.getLogger(__name__)
 
 
-def read_readings(path: str | Path, sensors: Sequence[str] | None = None) -> list[Reading]:
+def read_readings(path: str | Path, sensors: Any = None, **options: Any) -> list[Reading]:
     """Every row, in file order. Given `sensors`, other columns are ignored, with a warning."""
-    path = Path(path)
+    if any(options.values()):
+        raise MorfError("Options for readings files are not supported yet. Save the file as plain CSV.")
+    path, sensors = Path(path), getattr(sensors, "sensor_names", sensors)
     readings: list[Reading] = []
     columns: list[str] = []
     for row in read_rows(path, required=["time"], optional=["id"]):
@@ -30,6 +33,9 @@ def read_readings(path: str | Path, sensors: Sequence[str] | None = None) -> lis
     if not readings:
         raise MorfError(f"{path} has a header and no readings. Add one row for each event.")
     return readings
+
+
+open_readings = read_readings
 
 
 def _value(row: Row, column: str) -> float | None:

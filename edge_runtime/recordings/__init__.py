@@ -1,0 +1,1 @@
+"""Files of readings as loggers and spreadsheets save them: their columns, units and clocks."""
