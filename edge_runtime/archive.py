@@ -7,8 +7,8 @@ import dataclasses
 import hashlib
 import typing
 import zipfile
-import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, Generic, TypeVar
 
@@ -22,13 +22,17 @@ T = TypeVar("T")
 Members = Mapping[str, np.ndarray | bytes]
 
 MANIFEST = "manifest.json"
+MANIFEST_BYTES = 64 << 20
 
 
-class Header(msgspec.Struct):
+class Kind(msgspec.Struct):
     """The part of a manifest that every format and version shares."""
 
     format: str
     version: int
+
+
+class Header(Kind):
     sha256: dict[str, str]
 
 
@@ -38,7 +42,7 @@ class Hashing:
     def __init__(self, file: IO[bytes]) -> None:
         self.file, self.hash = file, hashlib.sha256()
 
-    def read(self, size: int = -1) -> bytes:
+    def read(self, size: int) -> bytes:
         data = self.file.read(size)
         self.hash.update(data)
         return data
@@ -56,6 +60,14 @@ class Contents(Generic[T]):
     members: dict[str, Any]
     digest: str
     version: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Label:
+    """What an archive says of itself. Reading it never unpacks more than `unpacked` bytes."""
+
+    digest: str
+    unpacked: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,21 +96,34 @@ class Format(Generic[T]):
             archive.writestr(zipfile.ZipInfo(MANIFEST), text)
 
     def read(self, path: Path) -> Contents[T]:
+        with self._open(path) as (archive, text, header):
+            members = {
+                name.removesuffix(".npy"): _read_member(archive, name, expected)
+                for name, expected in header.sha256.items()
+            }
+            manifest = msgspec.json.decode(text, type=self.manifest)
+        return Contents(manifest, members, hashlib.sha256(text).hexdigest(), header.version)
+
+    def label(self, path: Path) -> Label:
+        """Check the format and version, reading only the manifest."""
+        with self._open(path) as (archive, text, _):
+            return Label(hashlib.sha256(text).hexdigest(), sum(m.file_size for m in archive.infolist()))
+
+    @contextmanager
+    def _open(self, path: Path) -> Iterator[tuple[zipfile.ZipFile, bytes, Header]]:
         try:
-            with zipfile.ZipFile(path) as archive:
-                text = archive.read(MANIFEST)
-                header = msgspec.json.decode(text, type=Header)
-                self._check(path, header)
-                members = {
-                    name.removesuffix(".npy"): _read_member(archive, name, expected)
-                    for name, expected in header.sha256.items()
-                }
-                manifest = msgspec.json.decode(text, type=self.manifest)
+            file = path.open("rb")
         except OSError as error:
             raise MorfError(f"{path}: {error.strerror or error}. {self._remedy}") from error
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError) as error:
+        try:
+            with file, zipfile.ZipFile(file) as archive:
+                text = _read_manifest(archive)
+                self._check(path, msgspec.json.decode(text, type=Kind))
+                yield archive, text, msgspec.json.decode(text, type=Header)
+        except MorfError:
+            raise
+        except Exception as error:  # zipfile and NumPy raise a dozen kinds on damage, MemoryError among them
             raise self.damaged(path, error) from error
-        return Contents(manifest, members, hashlib.sha256(text).hexdigest(), header.version)
 
     def damaged(self, path: Path, error: Exception) -> MorfError:
         reason = f"{error.args[0]}" if isinstance(error, KeyError) else f"{error}"
@@ -108,7 +133,7 @@ class Format(Generic[T]):
     def _remedy(self) -> str:
         return f"Give a file written by `{self.maker}`."
 
-    def _check(self, path: Path, header: Header) -> None:
+    def _check(self, path: Path, header: Kind) -> None:
         if header.format != self.name:
             raise MorfError(f"{path} is a {header.format}, not a {self.name}. {self._remedy}")
         if header.version > self.version:
@@ -118,11 +143,21 @@ class Format(Generic[T]):
             )
 
 
+def _read_manifest(archive: zipfile.ZipFile) -> bytes:
+    # zipfile bounds what a read unpacks only for these two methods, and only if the read has a size.
+    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in archive.infolist()):
+        raise ValueError("it is compressed by a method other than deflate")
+    if archive.getinfo(MANIFEST).file_size > MANIFEST_BYTES:
+        raise ValueError(f"its manifest is over {MANIFEST_BYTES >> 20} MiB")
+    with archive.open(MANIFEST) as entry:
+        return entry.read(archive.getinfo(MANIFEST).file_size)
+
+
 def _read_member(archive: zipfile.ZipFile, name: str, expected: str) -> np.ndarray | bytes:
     with archive.open(name) as entry:
         source: Any = Hashing(entry)
         member = np.lib.format.read_array(source, allow_pickle=False) if name.endswith(".npy") else None
-        rest: bytes = source.read()
+        rest: bytes = source.read(archive.getinfo(name).file_size)
     if source.hash.hexdigest() != expected:
         raise ValueError(f"{name} does not match its hash")
     return rest if member is None else member
