@@ -1,0 +1,1 @@
+"""New models for a running agent: sent signed over MQTT or swapped on disk, tested, and reversible."""
