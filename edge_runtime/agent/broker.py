@@ -1,19 +1,25 @@
-"""The embedded broker: nats-server on loopback, with its queues in the state folder."""
+"""The embedded broker: nats-server, with its queues in the state folder."""
 
 import logging
+import os
 import re
 import subprocess
+import threading
 import time
 from importlib import metadata
 from pathlib import Path
 from typing import Self
 
+from msgspec.structs import replace
+
 from edge_runtime.agent.children import Child, lock
+from edge_runtime.agent.endpoint import BrokerConfig, host_and_port
 from edge_runtime.errors import MorfError
 
 log = logging.getLogger(__name__)
 
 START_SECONDS = 60
+MAX_PACKET_BYTES = 1 << 20
 
 # A port of -1 is any free one. Both listeners bind every interface unless told otherwise.
 SETTINGS = """\
@@ -23,16 +29,20 @@ logfile: "nats.log"
 logfile_size_limit: 1MB
 logfile_max_num: 2
 jetstream {{ store_dir: ".", max_file_store: 1GB, max_memory_store: 16MB, sync_interval: "5s" }}
-mqtt {{ listen: "127.0.0.1:{port}", ack_wait: "10s" }}
+mqtt {{ listen: "{listen}", ack_wait: "10s" }}
 """
+# For both listeners. The values come in the server's environment, so that no file holds the password.
+LOGIN = "authorization { user: $MORF_BROKER_USER, password: $MORF_BROKER_PASSWORD }\n"
 
 
 class EmbeddedBroker:
-    """Listening once constructed. Port 0 takes any free port; `url` says which."""
+    """Listening once constructed, as `config` says or on a port of loopback. Port 0 is any free one."""
 
-    def __init__(self, folder: Path, port: int) -> None:
-        self.port = port
+    def __init__(self, folder: Path, config: BrokerConfig | int) -> None:
+        self._config = BrokerConfig(embedded_port=config) if isinstance(config, int) else config
+        self.port = self._config.embedded_port
         self._folder = folder
+        self._reviving = threading.Lock()
         self._start()
 
     def __enter__(self) -> Self:
@@ -43,16 +53,31 @@ class EmbeddedBroker:
 
     @property
     def url(self) -> str:
-        return f"mqtt://127.0.0.1:{self.port}"
+        return str(self.settings.addresses[0])
+
+    @property
+    def settings(self) -> BrokerConfig:
+        """How to connect to this broker."""
+        return client_settings(self._config, self.port)
 
     def revive(self) -> None:
         """Start the server again, on the same port, if it has died."""
-        if (code := self.child.process.poll()) is not None:
-            log.warning("The embedded broker ended with code %d. Starting it again.", code)
+        with self._reviving:
+            if (code := self.child.process.poll()) is not None:
+                log.warning("The embedded broker ended with code %d. Starting it again.", code)
+                self.child.stop()
+                self._start()
+
+    def restart(self) -> None:
+        """Stop the server and start it again. Once its disk has been full, it stores nothing until then."""
+        with self._reviving:
             self.child.stop()
             self._start()
 
     def _start(self) -> None:
+        replace(self._config, url=None).check()
+        login = self._login()
+        listen = host_and_port(self._config.embedded_host, self.port or -1)
         self._folder.mkdir(parents=True, exist_ok=True)
         # The server inherits the lock, so we wait here while that of a killed agent shuts down.
         held = lock(self._folder / "lock", START_SECONDS)
@@ -61,11 +86,12 @@ class EmbeddedBroker:
         journal = self._folder / "nats.log"
         with held:
             journal.write_bytes(b"")
-            (self._folder / "nats.conf").write_text(SETTINGS.format(port=self.port or -1))
+            (self._folder / "nats.conf").write_text(SETTINGS.format(listen=listen) + (LOGIN if login else ""))
             self.child = Child(
                 [str(executable()), "--config", "nats.conf"],
                 pass_fds=[held.fileno()],
                 cwd=self._folder,
+                env=os.environ | login,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
             )
@@ -74,6 +100,13 @@ class EmbeddedBroker:
         except BaseException:
             self.child.stop()
             raise
+
+    def _login(self) -> dict[str, str]:
+        """The server parses these variables as its own settings, so every byte is escaped."""
+        if not (user := self._config.username):
+            return {}
+        values = {"MORF_BROKER_USER": user.encode(), "MORF_BROKER_PASSWORD": self._config.password() or b""}
+        return {name: '"' + "".join(f"\\x{byte:02x}" for byte in v) + '"' for name, v in values.items()}
 
     def _await_port(self, journal: Path) -> int:
         deadline = time.monotonic() + START_SECONDS
@@ -85,11 +118,26 @@ class EmbeddedBroker:
                     f"Port {self.port} is taken, so the embedded broker cannot start. Choose another with "
                     f"--port, or use the broker that is there with --broker {self.url}."
                 )
+            if "assign requested address" in text:
+                host = self._config.embedded_host
+                raise MorfError(f"{host} is not an address of this machine. Change broker.embedded_host.")
             if ended or time.monotonic() > deadline:
                 raise MorfError(f"The embedded broker did not start: see {journal}, or give --broker.")
-            if "Server is ready" in text and (found := re.search(r"mqtt://127\.0\.0\.1:(\d+)\s", text)):
-                return int(found[1])
+            if "Server is ready" in text and (port := logged_port(text)):
+                return port
             time.sleep(0.01)
+
+
+def logged_port(journal: str) -> int | None:
+    found = re.search(r"MQTT clients on mqtt://\S*:(\d+)\s", journal)
+    return int(found[1]) if found else None
+
+
+def client_settings(config: BrokerConfig, port: int) -> BrokerConfig:
+    """For a client of the embedded broker that `config` describes, once that has its port."""
+    (address,) = replace(config, url=None, embedded_port=port).addresses
+    limit = min(config.max_packet_bytes, MAX_PACKET_BYTES)
+    return replace(config, url=str(address), protocol="3.1.1", max_packet_bytes=limit)
 
 
 def executable() -> Path:

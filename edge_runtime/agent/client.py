@@ -9,7 +9,10 @@ from typing import Any, Self
 import msgspec
 
 from edge_runtime.agent import topics
-from edge_runtime.agent.connection import Address, BrokerError, Connection, Message
+from edge_runtime.agent.connection import Connection, Message
+from edge_runtime.agent.endpoint import BrokerConfig
+from edge_runtime.agent.wire import BrokerAbsentError, BrokerError
+from edge_runtime.errors import MorfError
 from edge_runtime.readings.payload import encode_reading
 from edge_runtime.readings.reading import Reading
 
@@ -27,21 +30,22 @@ class Client:
 
     def __init__(
         self,
-        broker: str,
+        broker: BrokerConfig | str,
         site: str,
         subscriptions: Iterable[str] = (topics.RECONSTRUCTION,),
         patience: float = 5.0,
     ) -> None:
         """Connect and subscribe, giving a broker that is just starting `patience` seconds."""
         self.reconnections = 0
-        self._route = Address.parse(broker), topics.prefix(site), tuple(subscriptions)
-        self._lost = False
+        broker = BrokerConfig(broker) if isinstance(broker, str) else broker
+        self._route = broker, topics.prefix(site), tuple(subscriptions)
+        self._lost, self._complaint = False, ""
         deadline = time.monotonic() + patience
         while True:
             try:
                 self._connection = Connection(*self._route)
                 return
-            except BrokerError as error:
+            except BrokerAbsentError as error:
                 if time.monotonic() > deadline:
                     raise BrokerError(f"{error} Start `morf agent` first, or check --broker.") from error
                 time.sleep(RETRY_SECONDS)
@@ -57,14 +61,30 @@ class Client:
         """How many published messages the broker has yet to acknowledge."""
         return len(self._connection.in_flight)
 
+    @property
+    def max_packet_bytes(self) -> int:
+        """The largest packet that can be published, with its topic and MQTT's header."""
+        return self._connection.max_packet_bytes
+
     def send(self, reading: Reading) -> None:
         self.publish(topics.READINGS, encode_reading(reading))
 
-    def publish(self, topic: str, payload: bytes) -> None:
-        self._connection.publish(Message(topic, payload))
+    def publish(self, topic: str, payload: bytes, retained: bool = False) -> None:
+        self._connection.publish(Message(topic, payload, retained))
 
     def receive(self, timeout: float) -> list[tuple[str, dict[str, Any]]]:
         """Topics and decoded payloads. It returns early, perhaps with none, at any traffic."""
+        decoded = []
+        for message in self.receive_raw(timeout):
+            decode = msgspec.msgpack.decode if message.topic.startswith("field/") else msgspec.json.decode
+            with contextlib.suppress(ValueError, msgspec.DecodeError, RecursionError):  # not the agent's
+                decoded.append((message.topic, decode(message.payload, type=dict[str, Any])))
+        return decoded
+
+    def receive_raw(self, timeout: float) -> list[Message]:
+        """As `receive`, undecoded. Both raise `MorfError` once the broker has refused a message of ours."""
+        for refusal in self._connection.take_refused()[:1]:
+            raise MorfError(refusal.reason)
         if self._lost and not self._reconnect():
             time.sleep(min(max(timeout, 0), RETRY_SECONDS))
             return []
@@ -76,17 +96,15 @@ class Client:
             self._lost = True
             return []
         self._connection.acknowledge()
-        decoded = []
-        for message in messages:
-            decode = msgspec.msgpack.decode if message.topic.startswith("field/") else msgspec.json.decode
-            with contextlib.suppress(ValueError, msgspec.DecodeError, RecursionError):  # not the agent's
-                decoded.append((message.topic, decode(message.payload, type=dict[str, Any])))
-        return decoded
+        return messages
 
     def _reconnect(self) -> bool:
         try:
             fresh = Connection(*self._route)
-        except BrokerError:
+        except BrokerError as error:
+            if not isinstance(error, BrokerAbsentError) and self._complaint != str(error):
+                log.warning("%s Trying again.", error)
+            self._complaint = str(error)
             return False
         for message in self._connection.in_flight.values():
             fresh.publish(message)

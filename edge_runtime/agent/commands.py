@@ -10,18 +10,12 @@ from typing import TYPE_CHECKING
 
 import click
 
+from edge_runtime.agent.options import FILE, broker_options, site_option
 from edge_runtime.errors import MorfError
 
 if TYPE_CHECKING:
     from edge_runtime.agent.config import AgentConfig
-
-FILE = click.Path(dir_okay=False, path_type=Path)
-site_option = click.option(
-    "--site", required=True, metavar="NAME", help="The site, as in morf/NAME/readings."
-)
-broker_option = click.option(
-    "--broker", default="mqtt://127.0.0.1:1883", show_default=True, metavar="URL", help="The agent's broker."
-)
+    from edge_runtime.agent.endpoint import BrokerConfig
 
 
 @click.command()
@@ -89,7 +83,7 @@ def _configure(
 @click.command()
 @click.argument("readings", type=FILE)
 @site_option
-@broker_option
+@broker_options
 @click.option(
     "--rate",
     type=click.FloatRange(0),
@@ -98,7 +92,7 @@ def _configure(
     metavar="X",
     help="Times real time; 0 is as fast as the agent answers.",
 )
-def replay(readings: Path, site: str, broker: str, rate: float) -> None:
+def replay(readings: Path, site: str, broker: "BrokerConfig", rate: float) -> None:
     """Publish a file of READINGS as its logger would."""
     from edge_runtime.agent.client import Client
     from edge_runtime.agent.replay import SUBSCRIPTIONS, Replay
@@ -120,10 +114,10 @@ def replay(readings: Path, site: str, broker: str, rate: float) -> None:
 
 @click.command()
 @site_option
-@broker_option
+@broker_options
 @click.option("--json", "as_json", is_flag=True, help="One JSON object a line, as when output is piped.")
 @click.option("--count", type=click.IntRange(1), metavar="N", help="Stop after N results.")
-def listen(site: str, broker: str, as_json: bool, count: int | None) -> None:
+def listen(site: str, broker: "BrokerConfig", as_json: bool, count: int | None) -> None:
     """Print a site's results. Alerts, refusals and the agent's state go to standard error."""
     import msgspec
 

@@ -16,7 +16,6 @@ from click.testing import CliRunner
 from edge_runtime import MorfError, Reading, Settings
 from edge_runtime.agent.client import Client
 from edge_runtime.agent.config import AgentConfig, read_config
-from edge_runtime.agent.connection import Address
 from edge_runtime.agent.listen import describe
 from edge_runtime.agent.replay import SUBSCRIPTIONS, Replay
 from edge_runtime.agent.service import running
@@ -141,15 +140,6 @@ def test_a_mistake_in_the_settings_gets_one_line(tmp_path, text, complaint):
     outcome = morf("agent", "--config", tmp_path / "agent.toml", "--port", free_port())
     assert (outcome.exit_code, outcome.stderr.count("\n")) == (1, 1)
     assert complaint in outcome.stderr
-
-
-def test_broker_addresses_are_parsed_and_passwords_never_echoed():
-    assert Address.parse("localhost") == Address("localhost", 1883)
-    assert str(Address.parse("mqtt://[::1]:1884/")) == "mqtt://[::1]:1884"
-    for url in ("mqtts://localhost", "mqtt://localhost:x", "mqtt://", "", "mqtt://me:secret@localhost"):
-        with pytest.raises(MorfError, match="mqtt://HOST:PORT") as caught:
-            Address.parse(url)
-        assert "secret" not in str(caught.value)
 
 
 def test_listen_prints_no_control_characters_from_a_message():

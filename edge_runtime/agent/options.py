@@ -1,0 +1,83 @@
+"""The command-line options that say where the broker is and how to log in, the same for every command."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from edge_runtime.agent.endpoint import BrokerConfig
+
+Command = Callable[..., Any]
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+NAME = click.Path(dir_okay=False)
+# Each option: the key that it sets in the [broker] table, its type, its placeholder and its help.
+OVERRIDES = {
+    "--broker": (
+        "url",
+        str,
+        "URL",
+        "mqtt://HOST:PORT, or mqtts:// for TLS; commas between a cluster's nodes.",
+    ),
+    "--username": ("username", str, "NAME", "The user to log in as."),
+    "--password-file": ("password_file", NAME, "FILE", "The user's password. Or set MORF_PASSWORD."),
+    "--ca-file": ("ca_file", NAME, "FILE", "The CA that signed the broker's certificate."),
+    "--cert-file": ("cert_file", NAME, "FILE", "A client certificate."),
+    "--key-file": ("key_file", NAME, "FILE", "The client certificate's key."),
+    "--mqtt-version": ("protocol", click.Choice(["auto", "3.1.1", "5"]), None, "auto tries 5, then 3.1.1."),
+}
+
+site_option = click.option(
+    "--site", required=True, metavar="NAME", help="The site, as in morf/NAME/readings."
+)
+
+
+def broker_overrides(command: Command) -> Command:
+    """Adds the options. The command gets those that were given as `overrides`, by their keys in [broker]."""
+
+    @functools.wraps(command)
+    def gathered(**arguments: Any) -> Any:
+        given = {key: arguments.pop(f"broker_{key}") for key, *_ in OVERRIDES.values()}
+        return command(overrides={key: v for key, v in given.items() if v is not None}, **arguments)
+
+    for flag, (key, kind, metavar, text) in reversed(OVERRIDES.items()):
+        variable = "MORF_" + flag[2:].upper().replace("-", "_")
+        click.option(flag, f"broker_{key}", type=kind, metavar=metavar, help=text, envvar=variable)(gathered)
+    return gathered
+
+
+def broker_options(command: Command) -> Command:
+    """Adds the options and --config. The command gets their outcome as `broker`, a `BrokerConfig`."""
+
+    @broker_overrides
+    @click.option(
+        "--config",
+        "broker_file",
+        type=FILE,
+        help="An agent's settings, for their [broker]. With no broker given, mqtt://127.0.0.1:1883 is used.",
+    )
+    @functools.wraps(command)
+    def resolved(overrides: dict[str, Any], broker_file: Path | None, **arguments: Any) -> Any:
+        return command(broker=_resolve(broker_file, overrides), **arguments)
+
+    return resolved
+
+
+def _resolve(path: Path | None, overrides: dict[str, Any]) -> "BrokerConfig":
+    from msgspec import Struct
+    from msgspec.structs import replace
+
+    from edge_runtime.agent.endpoint import BrokerConfig
+    from edge_runtime.config import read_toml
+
+    class Tables(Struct):
+        broker: BrokerConfig = BrokerConfig()
+
+    broker = read_toml(path, Tables).broker.relative_to(path.parent) if path else BrokerConfig()
+    broker = replace(broker, **overrides)
+    broker = replace(broker, url=[str(address) for address in broker.addresses])
+    broker.check()
+    return broker
