@@ -1,8 +1,10 @@
 from types import SimpleNamespace
 
+import msgspec
 import pytest
 
 from edge_runtime.agent import alerts
+from edge_runtime.agent.limits import Exceedance, Limit
 from edge_runtime.agent.refusals import Refusals
 
 
@@ -46,3 +48,32 @@ def test_refusals_keep_to_their_rate_and_account_for_the_rest():
 def test_a_replayed_archive_does_not_clear_a_live_alert():
     events = [{"flags": ("out_of_range",)}] + [{"time": -1e6 + n} for n in range(100)]
     assert changes(1, events) == [(0, "raised", "out_of_range")]
+
+
+def crossings(probabilities, flags=(), **thresholds):
+    """(index, state, probability) for one limit, whose alert is stored and read back at every reading."""
+    limit, saved, seen = Limit("sag", probe="sag", above=1, **thresholds), b"[]", []
+    for n, probability in enumerate(probabilities):
+        active = msgspec.json.decode(saved, type=list[alerts.Alert])
+        result = SimpleNamespace(time=n, flags=flags, faults={}, missing=("sag",))
+        found = [Exceedance(limit, "sag above 1", probability, 0, 0, 0, 0)]
+        changed = alerts.update(active, result, 10, found)
+        seen += [(n, state, alert.probability) for state, alert in changed if alert.kind == "limit"]
+        saved = msgspec.json.encode(active)
+    return seen
+
+
+def test_a_probability_that_hovers_at_the_threshold_is_one_alert():
+    hovering = [0.49] * 5 + [0.5, 0.3, 0.9] + [0.06] * 50 + [0.04] * 20 + [0.4] * 20
+    assert crossings(hovering) == [(5, "raised", 0.5), (67, "cleared", 0.9)]
+
+
+def test_the_thresholds_can_be_set():
+    assert crossings([0.1, 0.2] + [0.1] * 10, raise_at=0.2, clear_at=0.15) == [
+        (1, "raised", 0.2),
+        (11, "cleared", 0.2),
+    ]
+
+
+def test_a_hung_logger_does_not_clear_a_limit():
+    assert crossings([1] + [0] * 50, flags=("frozen",)) == [(0, "raised", 1)]

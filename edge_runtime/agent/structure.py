@@ -1,0 +1,74 @@
+"""The retained description of a site's model, for subscribers that have no bundle. See docs/viewer.md."""
+
+import math
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from edge_runtime import Bundle
+from edge_runtime.agent import messages
+from edge_runtime.agent.limits import Limit, Watch
+from edge_runtime.arrays import Array, Matrix
+from edge_runtime.manifest import Probe
+
+TOPIC = "structure"
+MOST_POINTS = 150_000  # more than a screen can show
+MOST_NAMES = 5_000
+STEPS = 65_535  # of a coordinate, across its range
+
+
+def encode(site: str, bundle: Bundle, limits: Sequence[Limit], max_packet: int) -> bytes:
+    """The fullest description that fits a packet. `omitted` names what had to be left out."""
+    manifest, coords = bundle.manifest, bundle.model.coords
+    content: dict[str, Any] = {"model": bundle.id, "points": bundle.points, "omitted": []}
+
+    def add(key: str, choices: Iterator[Any] | list[Any]) -> None:
+        for choice in choices:
+            payload = messages.encode(site, **content, **{key: choice})
+            if messages.packet_size(TOPIC, payload) + 96 <= max_packet:  # room to list every omission
+                content[key] = choice
+                return
+        content["omitted"].append(key)
+
+    def place(each: Probe) -> dict[str, Any]:
+        return {"name": each.name, "channel": each.channel, "point": each.point, "at": coords[each.point]}
+
+    add(
+        "channels", [[{"name": c, "unit": u} for c, u in zip(manifest.channels, manifest.units, strict=True)]]
+    )
+    add("limits", [[_limit(limit, bundle) for limit in limits]])
+    add("probes", [[place(probe) for probe in manifest.probes]])
+    add("sensors", [[place(sensor) for sensor in manifest.sensors]])
+    if coords.shape[1]:
+        add("coords", _thinned(coords))
+    if 0 < len(names := bundle.model.point_names) <= MOST_NAMES:
+        add("names", [names])
+    return messages.encode(site, **content)
+
+
+def _limit(limit: Limit, bundle: Bundle) -> dict[str, Any]:
+    return {
+        "name": limit.name,
+        "probe": limit.probe,
+        "channel": limit.channel,
+        "below": limit.bounds[0],  # infinity is written as null
+        "above": limit.bounds[1],
+        "raise_at": limit.raise_at,
+        "rule": Watch(limit, bundle).rule,
+    }
+
+
+def _thinned(coords: Matrix) -> Iterator[dict[str, Any]]:
+    """The coordinates of every `stride`-th point, for ever larger strides."""
+    low, high = coords.min(axis=0).astype(float), coords.max(axis=0).astype(float)
+    stride = math.ceil(len(coords) / MOST_POINTS)
+    while stride == 1 or len(coords) // stride >= 16:
+        steps = np.rint((coords[::stride] - low) / np.where(high > low, high - low, 1) * STEPS)
+        yield {"low": low, "high": high, "stride": stride, "steps": _packed(steps.T, "<u2")}
+        stride = math.ceil(1.3 * stride)
+
+
+def _packed(array: Array, dtype: str) -> bytes:
+    return zlib.compress(array.astype(dtype).tobytes())
