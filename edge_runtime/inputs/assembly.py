@@ -1,0 +1,168 @@
+"""Parts of events, from many messages, joined by their time."""
+
+from bisect import bisect_left, insort
+from collections.abc import Mapping, Set
+
+from msgspec import Struct
+
+from edge_runtime.errors import listing
+from edge_runtime.inputs.config import InputConfig
+from edge_runtime.inputs.finished import Finished
+from edge_runtime.inputs.holds import Hold, Holds
+from edge_runtime.inputs.saved import Saved
+from edge_runtime.inputs.source import dispute
+from edge_runtime.inputs.values import Part, Values, join
+from edge_runtime.readings.reading import Reading
+
+MAX_EVENTS, MAX_VALUES = 20_000, 200_000  # waiting at once; past either, the earliest is finished as it is
+UNTIMED_TOLERANCE = 0.25  # seconds
+MICRO = 1_000_000
+
+
+class Event(Struct):
+    time: float
+    id: str
+    timed: bool
+    since: float  # by the agent's clock
+    wait: float
+    values: Values = {}
+    holds: dict[str, Hold] = {}  # for those of its values that will stand in for later ones
+    last: Values = {}  # that stand in here, from sources that have since lapsed
+
+    @property
+    def size(self) -> int:
+        return len(self.values) + len(self.last)
+
+
+class Assembly:
+    """An event is finished once it has every expected sensor, or at its deadline.
+
+    Events leave in order of time, since the model keeps a history. So a complete one waits for those before
+    it, though never past twice its own wait. An event's key is its time in microseconds.
+    """
+
+    def __init__(self, expected: Set[str], state: Mapping[str, bytes]) -> None:
+        self._expected = expected
+        self._open, self._finished, self._holds = Saved("open", Event, state), Finished(state), Holds(state)
+        self._waiting = sorted(map(int, self._open))
+        self._known = sorted([*self._waiting, *map(int, self._finished.saved)])
+        self._values = sum(event.size for event in self._open.values())
+        self._gathering = next((int(k) for k in reversed(list(self._open)) if not self._open[k].timed), None)
+        self._stamp = self._gathering or 0
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def add(self, part: Part, config: InputConfig, now: float) -> tuple[bool, str | None]:
+        """Whether the part began an event, and what was wrong with it."""
+        if part.time is None:
+            key, tolerance = self._untimed(part, now), config.tolerance_seconds
+            wait = UNTIMED_TOLERANCE if tolerance is None else tolerance
+        else:
+            key, wait = self._nearest(round(part.time * MICRO), config.tolerance_seconds or 0), config.wait
+        hold = Hold(part.source, config.hold) if config.hold and part.source is not None else None
+        holds = dict.fromkeys(part.values, hold) if hold else {}
+        if str(key) in self._finished.saved:
+            return False, self._too_late(key, part, holds)
+        event = self._open.get(str(key))
+        if began := event is None:
+            insort(self._waiting, key)
+            insort(self._known, key)
+        if event is None:
+            event = Event(
+                key / MICRO if part.time is None else part.time, "", part.time is not None, now, wait
+            )
+        elif not event.timed:
+            event.since = now
+        self._values += len(part.values.keys() - event.values.keys())
+        disputed = join(event.values, part.values)
+        event.id, event.wait = event.id or part.id, max(event.wait, wait)
+        event.holds |= holds
+        self._open.put(str(key), event)
+        return began, dispute(disputed) if disputed else None
+
+    def stamp(self, now: float) -> int:
+        """A key for the time of arrival, which messages that come at one instant do not share."""
+        key = round(now * MICRO)
+        key = self._stamp + 1 if 0 <= self._stamp - key < MICRO else key
+        while str(key) in self._open or str(key) in self._finished.saved:
+            key += 1
+        self._stamp = key
+        return key
+
+    @property
+    def due(self) -> float | None:
+        if not self._waiting:
+            return None
+        first, oldest = self._open[str(self._waiting[0])], next(iter(self._open.values()))
+        return min(first.since + first.wait, oldest.since + 2 * oldest.wait)
+
+    def release(self, now: float) -> list[Reading]:
+        readings = []
+        while self._waiting:
+            first, (key, oldest) = self._open[str(self._waiting[0])], next(iter(self._open.items()))
+            if oldest.since > now + 1:  # the agent's clock was set back
+                self.restart_deadlines(now, untimed=True)
+            crowded = len(self._waiting) > MAX_EVENTS or self._values > MAX_VALUES
+            if crowded or first.values.keys() >= self._expected or now >= first.since + first.wait:
+                readings.append(self._finish(self._waiting[0]))
+            elif now >= oldest.since + 2 * oldest.wait:
+                readings.append(self._finish(int(key)))
+            else:
+                break
+        return readings
+
+    def restart_deadlines(self, now: float, untimed: bool = False) -> None:
+        for key, event in self._open.items():
+            if event.timed or untimed:
+                event.since = now
+                self._open.put(key, event)
+
+    def lapse(self, source: str) -> None:
+        """The source's last values still hold for the events that are waiting, and for no later one."""
+        gone = self._holds.split_off(source)
+        for key in map(str, self._waiting):
+            event = self._open[key]
+            own = [name for name, hold in event.holds.items() if hold.source.startswith(source)]
+            if (last := gone.at(event.time)) or own:
+                self._values += len(last.keys() - event.last.keys())
+                event.last |= last
+                gone.note(event.time, event.values, {name: event.holds.pop(name) for name in own})
+                self._open.put(key, event)
+
+    def take_changes(self) -> dict[str, bytes | None]:
+        return (
+            self._open.take_changes() | self._finished.saved.take_changes() | self._holds.saved.take_changes()
+        )
+
+    def _nearest(self, key: int, tolerance: float) -> int:
+        index = bisect_left(self._known, key)
+        nearest = min(self._known[max(index - 1, 0) : index + 1], key=lambda k: abs(k - key), default=key)
+        # A time that passed through a float, as nanoseconds do, may be a microsecond out.
+        return nearest if abs(nearest - key) <= max(tolerance * MICRO, 1) else key
+
+    def _untimed(self, part: Part, now: float) -> int:
+        """A pause, or a sensor that comes round again, begins the next event."""
+        key, event = self._gathering, self._open.get(str(self._gathering))
+        if key is None or not event or now > event.since + event.wait or event.values.keys() & part.values:
+            key = self._gathering = self.stamp(now)
+        return key
+
+    def _too_late(self, key: int, part: Part, holds: Mapping[str, Hold]) -> str | None:
+        if not (news := self._finished.news(key, part.values)):
+            return None
+        self._holds.note(key / MICRO, part.values, {name: holds[name] for name in news if name in holds})
+        return (
+            f"The event of {key / MICRO:.6f} was finished without this value of {listing(news, 4)}. "
+            "If it came late, raise wait_seconds; if it is another moment's, send finer times."
+        )
+
+    def _finish(self, key: int) -> Reading:
+        event = self._open.pop(str(key))
+        del self._waiting[bisect_left(self._waiting, key)]
+        self._values -= event.size
+        for forgotten in self._finished.add(key, event.values):
+            del self._known[bisect_left(self._known, forgotten)]
+        values = event.last | self._holds.at(event.time) | event.values
+        self._holds.note(event.time, event.values, event.holds)
+        return Reading(event.time, values, event.id)
