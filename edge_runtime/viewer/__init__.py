@@ -1,0 +1,1 @@
+"""`morf view`: an ordinary MQTT subscriber that serves a live page."""

@@ -1,0 +1,76 @@
+"""Every site on a broker. The subscriber writes here, and the page's requests read."""
+
+import logging
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+
+from edge_runtime.agent import topics
+from edge_runtime.viewer.site import Site
+
+log = logging.getLogger(__name__)
+
+MOST_SITES = 1000
+WATCHED_SECONDS = 5.0
+
+
+class Board:
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self.problem: str | None = "Connecting."  # with the broker, in a sentence
+        self.requests: deque[tuple[str, str]] = deque(maxlen=16)  # the site and channel of fields to ask for
+        self._clock, self._lock = clock, threading.Lock()
+        self._sites: dict[str, Site] = {}
+        self._watched_at = -math.inf
+
+    @property
+    def watched(self) -> bool:
+        """Whether a page is open."""
+        return self._clock() - self._watched_at < WATCHED_SECONDS
+
+    def take(self, name: str, topic: str, payload: bytes) -> None:
+        with self._lock:
+            if topic == topics.STATUS and not payload:  # how a site is retired
+                self._sites.pop(name, None)
+            elif name in self._sites or len(self._sites) < MOST_SITES:
+                site = self._sites.get(name) or Site()
+                try:
+                    site.take(topic, payload, self._clock())
+                except (ValueError, msgspec.DecodeError, RecursionError) as error:
+                    log.debug("Passed over a message on %r: %s", f"{name}/{topic}", error)
+                else:
+                    self._sites[name] = site
+
+    def state(self, name: str, channel: str, first_probe: int) -> dict[str, Any]:
+        """All that changes on the page, apart from the field. With no `name`, for the first site."""
+        with self._lock:
+            now = self._watched_at = self._clock()
+            name = name or min(self._sites, default="")
+            if (site := self._sites.get(name)) and not self.problem and site.should_ask_for(channel, now):
+                self.requests.append((name, channel))
+            return {
+                "problem": self.problem,
+                "sites": [_entry(key, self._sites[key], now) for key in sorted(self._sites)],
+                "name": name,
+                "site": site and site.snapshot(channel, first_probe, now),
+            }
+
+    def drawing(self, name: str) -> dict[str, Any] | None:
+        site = self._sites.get(name)  # with no lock, since it can take a while and a shape never changes
+        return site.shape.drawing if site and site.shape else None
+
+    def field(self, name: str, channel: str) -> dict[str, Any] | None:
+        with self._lock:
+            if not ((site := self._sites.get(name)) and site.shape and (frame := site.frames.get(channel))):
+                return None
+            arrays = dict(zip(("mean", "q05", "q95"), (row.tobytes() for row in frame.values), strict=True))
+            return {"id": frame.id, "time": frame.time, "shape": site.shape.key, **arrays}
+
+
+def _entry(name: str, site: Site, now: float) -> dict[str, Any]:
+    alerts = site.status.alerts if site.status else None
+    return {"name": name, "condition": site.condition(now), "alerts": len(alerts or ())}

@@ -1,0 +1,126 @@
+"""What the page needs from the agent's messages. A message of any other shape is not the agent's."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct, field
+
+Count = Annotated[int, Meta(ge=0, lt=2**31)]
+Positive = Annotated[int, Meta(ge=1, lt=2**31)]
+Number = float | None  # the agent writes null for what is not finite
+
+
+class Estimate(Struct):
+    mean: Number
+    q05: Number
+    q95: Number
+    unit: str = ""
+    point: Count | None = None
+    probability: Number = None  # of exceeding a limit
+
+
+class Context(Struct):
+    alpha: Number
+    gate: bool
+    regime: Count | None
+
+
+class Result(Struct):
+    id: str
+    time: float
+    model: str
+    context: Context
+    probes: dict[str, Estimate] = {}
+    peaks: dict[str, Estimate] = {}
+    limits: dict[str, Estimate] = {}
+    flags: list[str] = []
+    missing: list[str] = []
+    faults: dict[str, str] = {}
+
+
+class Alert(Struct):
+    kind: str
+    subject: str | None = None
+    detail: str | None = None
+    since: Number = None
+    probability: Number = None
+    state: str = "raised"
+    time: Number = None
+
+
+class Sensors(Struct):
+    total: Count | None = None
+    missing: list[str] = []
+    faults: dict[str, str] = {}
+    coverage: Number = None
+
+
+class Status(Struct):
+    state: str
+    model: str | None = None
+    problem: str | None = None
+    lag: Number = None
+    sensors: Sensors = field(default_factory=Sensors)
+    alerts: list[Alert] | None = None  # the last will does not say
+
+
+class FieldPart(Struct):
+    id: str
+    time: float
+    model: str
+    channel: str
+    part: Count
+    parts: Positive
+    start: Count
+    mean: bytes
+    q05: bytes
+    q95: bytes
+
+
+class Channel(Struct):
+    name: str
+    unit: str
+
+
+class Place(Struct):
+    name: str
+    channel: str
+    point: Count
+    at: list[float]
+
+
+class Limit(Struct):
+    name: str
+    probe: str | None
+    channel: str | None
+    below: Number
+    above: Number
+    raise_at: float
+    rule: str
+
+
+class Coords(Struct):
+    low: Annotated[list[float], Meta(min_length=1, max_length=3)]
+    high: list[float]
+    steps: bytes
+    stride: Positive = 1
+
+
+class Mesh(Struct):
+    nodes: Coords
+    triangles: bytes
+    lines: bytes
+    on_cells: bool
+    points: bytes
+
+
+class Structure(Struct):
+    model: str
+    points: Positive
+    channels: list[Channel] = []
+    sensors: list[Place] = []
+    probes: list[Place] = []
+    limits: list[Limit] = []
+    names: list[str] = []
+    coords: Coords | None = None
+    mesh: Mesh | None = None
+    omitted: list[str] = []
