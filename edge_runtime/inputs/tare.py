@@ -120,7 +120,7 @@ class Tare:
         loaded = [n for n in names if abs(self._expected[n].mean) > DEAD_LOAD * self._expected[n].spread]
         if loaded and command.load == "none":
             raise MorfError(
-                f"In training {listing(loaded, 4)} never came near 0, so the model includes a permanent load. "
+                f"In training {listing(loaded, 4)} never came near 0: the model includes a permanent load. "
                 'Tare with {"load": "usual"}.'
             )
         return command
@@ -138,7 +138,7 @@ class Tare:
             self._change(zeros, state="done", **about, skipped=skipped)
 
     def _change(self, zeros: Mapping[str, float | None], **report: Any) -> None:
-        """Sensor health keeps a few offset sensors out of the history. If most were off, it is void."""
+        """Sensor health keeps a few offset sensors out of the history, but not most of them."""
         previous = {name: self._zero(name) for name in zeros}
         for name, zero in zeros.items():
             if zero is None:
