@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.accuracy import cases
 from benchmarks.accuracy.figures import HEADER
-from benchmarks.accuracy.sites import Site, morf
+from benchmarks.accuracy.sites import Site, simulated_bridge
 
 FOLDER = click.Path(file_okay=False, path_type=Path)
 BRIDGE_CASES = ("domains", "paper-method", "dead", "range", "faults")
@@ -23,16 +23,16 @@ def main(work: Path, data: Path | None, only: tuple[str, ...]) -> None:
     wanted = only or BRIDGE_CASES + MEASURED_CASES
     if data is None and set(wanted) & set(MEASURED_CASES):
         raise click.UsageError("Give --data, or choose bridge cases with --only.")
-    if set(wanted) & set(BRIDGE_CASES) and not (work / "bridge/readings-V6.csv").exists():
-        morf("simulate", "bridge", "--preset", "paper", "--out", work / "bridge")
-    bridge = Site(work / "bridge", work, ("Mx", "My", "Mxy"))
-    figures = {
-        "domains": cases.domains(bridge),
-        "paper-method": cases.domains(bridge, "paper"),
-        "dead": cases.dead_sensors(bridge),
-        "range": cases.out_of_range(bridge),
-        "faults": cases.sensor_faults(bridge, "Bridge", trials=40),
-    }
+    figures = {}
+    if set(wanted) & set(BRIDGE_CASES):
+        bridge = simulated_bridge(work)
+        figures |= {
+            "domains": cases.domains(bridge),
+            "paper-method": cases.domains(bridge, "paper"),
+            "dead": cases.dead_sensors(bridge),
+            "range": cases.out_of_range(bridge),
+            "faults": cases.sensor_faults(bridge, "Bridge", trials=40),
+        }
     if data:
         overpass, turbine = Site(data / "painter-street", work), Site(data / "wind-turbine", work)
         figures |= {

@@ -17,6 +17,7 @@ from training import evaluation
 from training.scores import Scores
 from training.snapshots import read_snapshots
 
+MOMENTS = ("Mx", "My", "Mxy")
 STRETCHES = 10  # that stand in for the runs of a record which is one run
 
 
@@ -37,6 +38,10 @@ class Record:
     clean: Matrix
     run: Indices
     history: list[Reading]
+
+    def __getitem__(self, events: slice) -> "Record":
+        parts = self.readings[events], self.truth[events], self.clean[events], self.run[events]
+        return Record(*parts, self.history)
 
     def without(self, dead: Sequence[str]) -> "Record":
         def kept(readings: list[Reading]) -> list[Reading]:
@@ -66,20 +71,28 @@ class Site:
     folder: Path
     work: Path
     channels: Sequence[str] = ()  # those scored; all by default
+    points: int = evaluation.SCORED_POINTS  # of each channel
+    config: Path | None = None  # for training
+
+    @cached_property
+    def bundle_path(self) -> Path:
+        checkpoint, bundle = (self.work / f"{self.folder.name}.{ending}" for ending in ("ckpt", "morf"))
+        if not checkpoint.exists():
+            options = ["--sensors", self.folder / "sensors.csv", "--out", checkpoint]
+            options += ["--config", self.config] if self.config else []
+            morf("train", self.folder / "snapshots.npz", *options)
+        if not bundle.exists():
+            probes = self.folder / "probes.csv"
+            morf("export", checkpoint, "--out", bundle, *(["--probes", probes] if probes.exists() else []))
+        return bundle
 
     @cached_property
     def bundle(self) -> Bundle:
-        checkpoint, bundle = (self.work / f"{self.folder.name}.{ending}" for ending in ("ckpt", "morf"))
-        if not checkpoint.exists():
-            sensors = self.folder / "sensors.csv"
-            morf("train", self.folder / "snapshots.npz", "--sensors", sensors, "--out", checkpoint)
-        if not bundle.exists():
-            morf("export", checkpoint, "--out", bundle)
-        return Bundle.load(bundle)
+        return Bundle.load(self.bundle_path)
 
     @cached_property
     def rows(self) -> Indices:
-        return evaluation.rows_to_score(self.bundle, self.channels)
+        return evaluation.rows_to_score(self.bundle, self.channels, self.points)
 
     @cached_property
     def records(self) -> dict[str, Record]:
@@ -111,3 +124,10 @@ class Site:
         run = np.arange(len(events)) * STRETCHES // len(events) if truth.run is None else truth.run[events]
         scored, clean = np.split(values, [len(self.rows)], axis=1)
         return Record(readings, scored, clean, run, read_readings(history) if history.exists() else [])
+
+
+def simulated_bridge(work: Path) -> Site:
+    """The `paper` preset, scored on its three moments."""
+    if not (work / "bridge/readings-V6.csv").exists():
+        morf("simulate", "bridge", "--preset", "paper", "--out", work / "bridge")
+    return Site(work / "bridge", work, MOMENTS)
