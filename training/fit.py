@@ -55,7 +55,7 @@ class Fit:
         typical, self._validation = self._examples.complete(False), self._examples.complete(True)
         self._objective = Objective(source, reference, typical)
         self._network = SplitNetwork(plan.shape)
-        self._network.encoder.whitening.copy_(single(_whitening(source)))
+        self._network.encoder.whitening.copy_(single(whitening(source)))
         self._network.encoder.residual_scale.copy_(
             typical.whiten(typical.residual).square().mean(dim=0).sqrt()
         )
@@ -126,7 +126,7 @@ class Fit:
         return self._objective(self._average, self._validation).item()
 
 
-def _whitening(source: Events) -> np.ndarray:
+def whitening(source: Events) -> np.ndarray:
     """The map that gives readings unit covariance while keeping each output closest to its own sensor."""
     sensors, spread = source.sensors, source.sensors.spread()
     covariance = sensors.observation @ sensors.observation.T + sensors.truncation + np.diag(sensors.noise**2)

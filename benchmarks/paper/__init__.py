@@ -1,0 +1,1 @@
+"""The studies of the paper, on our deck: `python -m benchmarks.paper --help`."""

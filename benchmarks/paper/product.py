@@ -1,0 +1,94 @@
+"""MoRF and AST as the studies use them: from an exported bundle, through the runtime."""
+
+import math
+import tempfile
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from benchmarks.accuracy.sites import Record
+from benchmarks.paper.bench import Bench
+from benchmarks.paper.scoring import Draw, Map, unchanged
+from edge_runtime import Bundle, HistorySettings, Reading, Reconstructor, Settings
+from edge_runtime.arrays import Array, Matrix
+from edge_runtime.context.scale import best_scale, gate_is_open
+from edge_runtime.posterior.reference import Reference
+from edge_runtime.posterior.sampler import ModalPosterior
+from export.build import export_bundle
+from training.checkpoint import Checkpoint, arrays, tensors
+from training.fit import Fit, Plan
+from training.network import SplitNetwork
+from training.options import TrainingOptions
+from training.source import Events
+
+TOLERANCE = Settings().tolerance
+
+
+def morf(bundle: Bundle, samples: int, steps: int = 4) -> Draw:
+    """The base posterior: the paper's method with the gate kept shut."""
+    pooled = HistorySettings(weighting="pooled")
+    settings = Settings(method="paper", samples=samples, steps=steps, tolerance=math.inf, history=pooled)
+    model = Reconstructor(bundle, settings)
+
+    def draw(reading: Reading) -> Matrix:
+        posterior = model.reconstruct(reading)._posterior
+        assert isinstance(posterior, ModalPosterior)
+        return posterior.mean + posterior.deviations
+
+    return draw
+
+
+def default(bench: Bench, record: Record) -> Array:
+    """Tallies by run of the product as it ships, after the record's history."""
+    return bench.site.outcome(record).runs[:, 0]
+
+
+def curves(bundle: Bundle, readings: Sequence[Reading]) -> Array:
+    """Each reading's likelihood of alpha, for the transport and for the gate, (readings, 2, grid)."""
+    values = np.array([[reading.values[name] for name in bundle.sensor_names] for reading in readings], float)
+    spectra = bundle.reference.retained, bundle.reference.total
+    deviations = values / bundle.sensor_scales - bundle.model.sensors.offset
+    return np.array([[spectrum.curve(deviation) for spectrum in spectra] for deviation in deviations])
+
+
+def gated(summed: Matrix) -> float:
+    """The alpha to transport to, given a sum of curves. It is 1, the identity, where the gate is shut."""
+    return best_scale(summed[0]) if gate_is_open(best_scale(summed[1]), TOLERANCE) else 1.0
+
+
+def bures(bundle: Bundle, alpha: float) -> Map:
+    def transported(samples: Matrix, reading: Reading) -> Matrix:
+        mean = samples.mean(axis=0)
+        return mean + (samples - mean) @ matrix
+
+    matrix = bundle.reference.transport(np.eye(bundle.manifest.modes), alpha)
+    return unchanged if alpha == 1 else transported
+
+
+def with_and_without_ast(bundle: Bundle, history: Sequence[Reading]) -> dict[str, Map]:
+    """Algorithm 1: the scales come from the history alone."""
+    return {"base": unchanged, "ast": bures(bundle, gated(curves(bundle, history).sum(axis=0)))}
+
+
+def retrained(bench: Bench, name: str, source: Events) -> Bundle:
+    """A network for some of the events, or for the first sensors, on the product's modes.
+
+    The bundle serves the `paper` method only: its spread and its sensor check are not fitted again.
+    """
+    plan = Plan.of(source, TrainingOptions(steps=bench.size.steps))
+
+    def weights() -> dict[str, np.ndarray]:
+        fit = Fit(source, Reference.of(source.sensors), plan, seed=0)
+        fit.run(lambda: None, lambda: None)
+        return arrays(fit.best.state_dict())
+
+    network, whole = SplitNetwork(plan.shape).eval(), bench.checkpoint
+    network.load_state_dict(tensors(bench.arrays(name, weights)))
+    manifest = msgspec.structs.replace(whole.manifest, sensors=whole.manifest.sensors[: plan.shape.sensors])
+    with tempfile.TemporaryDirectory(dir=bench.site.work) as folder:
+        path = Path(folder) / "variant.morf"
+        export_bundle(Checkpoint(manifest, replace(whole.model, sensors=source.sensors), network), [], path)
+        return Bundle.load(path)

@@ -1,0 +1,1 @@
+"""What morf-ast is measured against."""

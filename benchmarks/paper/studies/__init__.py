@@ -1,0 +1,1 @@
+"""Each study takes a `Bench` and returns its part of results.json."""
