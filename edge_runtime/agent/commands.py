@@ -65,18 +65,13 @@ def _configure(
 ) -> "AgentConfig":
     from msgspec.structs import replace
 
-    from edge_runtime.agent.config import AgentConfig, read_config
+    from edge_runtime.agent.config import load_config
 
-    config = read_config(path) if path else AgentConfig()
+    config = load_config(path, bundle=bundle, site=site, state=state)
     if broker is not None:
         config = replace(config, broker=replace(config.broker, url=broker))
     if port is not None:
         config = replace(config, broker=replace(config.broker, url=None, embedded_port=port))
-    given = {"bundle": bundle, "site": site, "state": state}
-    config = replace(config, **{key: str(value) for key, value in given.items() if value is not None})
-    for key in ("bundle", "site"):
-        if not getattr(config, key):
-            raise MorfError(f'The agent needs a {key}: give --{key}, or set "{key}" in {path or "--config"}.')
     return config
 
 

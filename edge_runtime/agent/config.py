@@ -1,23 +1,27 @@
 """The agent's settings. configs/agent.toml explains each."""
 
+import tomllib
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import msgspec
 from msgspec import Meta, Struct, field
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
-from edge_runtime import Settings
-from edge_runtime.agent.connection import DEFAULT_PORT
+from edge_runtime import Bundle, MorfError, Settings
+from edge_runtime.agent import topics
+from edge_runtime.agent.backlog import BacklogConfig
+from edge_runtime.agent.endpoint import BrokerConfig
+from edge_runtime.agent.limits import Limit, Limits
+from edge_runtime.agent.logs import LogConfig
+from edge_runtime.agent.monitor import MetricsConfig
 from edge_runtime.config import read_toml
+from edge_runtime.deploy.config import DeployConfig
+from edge_runtime.errors import listing
+from edge_runtime.inputs import InputConfig, Intake
 
 Seconds = Annotated[float, Meta(ge=0)]
 Positive = Annotated[float, Meta(gt=0)]
-
-
-class BrokerConfig(Struct, frozen=True, forbid_unknown_fields=True):
-    url: str | None = None
-    embedded_port: Annotated[int, Meta(ge=0, le=65535)] = DEFAULT_PORT
-    max_packet_bytes: Annotated[int, Meta(ge=2048)] = 524_288
 
 
 class ReadingsConfig(Struct, frozen=True, forbid_unknown_fields=True):
@@ -36,23 +40,107 @@ class PublishConfig(Struct, frozen=True, forbid_unknown_fields=True):
 class StoreConfig(Struct, frozen=True, forbid_unknown_fields=True):
     inbox_megabytes: Positive = 256.0
     outbox_megabytes: Positive = 64.0
+    min_free_megabytes: Annotated[float, Meta(ge=0)] = 32.0
     remembered_ids: Annotated[int, Meta(ge=1)] = 1_000_000
     remembered_results: Annotated[int, Meta(ge=0)] = 10_000
 
 
-class AgentConfig(Struct, frozen=True, forbid_unknown_fields=True):
+class SiteConfig(Struct, frozen=True, forbid_unknown_fields=True):
+    """What each of an agent's sites can set for itself."""
+
     site: str = ""
     bundle: str = ""
-    state: str = "morf-state"
-    broker: BrokerConfig = field(default_factory=BrokerConfig)
     readings: ReadingsConfig = field(default_factory=ReadingsConfig)
     publish: PublishConfig = field(default_factory=PublishConfig)
+    backlog: BacklogConfig = field(default_factory=BacklogConfig)
     store: StoreConfig = field(default_factory=StoreConfig)
+    deploy: DeployConfig = field(default_factory=DeployConfig)
     model: Settings = field(default_factory=Settings)
+    inputs: tuple[InputConfig, ...] = ()
+    limits: tuple[Limit, ...] = ()
+
+    def check_model(self, bundle: Bundle) -> None:
+        """Raise `MorfError` if the inputs or the limits name something that this model lacks."""
+        self.subscriptions(bundle)
+        Limits(self.limits, bundle)
+
+    def subscriptions(self, bundle: Bundle) -> list[str]:
+        """The site's topic filters, as a `Connection` takes them."""
+        return topics.subscriptions(self.site, Intake(self.inputs, self.site, bundle.manifest).subscriptions)
+
+
+class AgentConfig(SiteConfig, frozen=True, forbid_unknown_fields=True):
+    """One site, or the several in `sites`. Those are complete: only in a file do they inherit the rest."""
+
+    state: str = "morf-state"
+    broker: BrokerConfig = field(default_factory=BrokerConfig)
+    metrics: MetricsConfig = field(default_factory=MetricsConfig)
+    log: LogConfig = field(default_factory=LogConfig)
+    sites: tuple[SiteConfig, ...] = ()
+
+    def each_site(self) -> list["AgentConfig"]:
+        """For each site, the settings of an agent that serves it alone."""
+        return [replace(self, **asdict(site), sites=()) for site in self.sites] or [self]
+
+    def check(self, source: object = "--config") -> None:
+        """Raise `MorfError` unless every site has a bundle and a name of its own."""
+        if self.site and self.sites:
+            raise MorfError(f'{source}: "site" is set beside [[sites]]. Move it into a [[sites]] table.')
+        names = set()
+        for number, one in enumerate(self.each_site(), 1):
+            for key in (key for key in ("bundle", "site") if not getattr(one, key)):
+                if self.sites:
+                    raise MorfError(f'{source}: [[sites]] table {number} has no "{key}". Add one.')
+                raise MorfError(f'The agent needs a {key}: give --{key}, or set "{key}" in {source}.')
+            topics.prefix(one.site)
+            if one.site.lower() in names:  # their files would be one on some disks
+                raise MorfError(f'{source}: two sites are named "{one.site}". Rename one.')
+            names.add(one.site.lower())
 
 
 def read_config(path: Path) -> AgentConfig:
     """The settings in a file, whose paths are relative to its own folder."""
+
+    def located(name: str) -> str:
+        return name and str(path.parent / Path(name).expanduser())
+
     config = read_toml(path, AgentConfig)
-    paths = {"bundle": config.bundle, "state": config.state}
-    return replace(config, **{k: str(path.parent / Path(v).expanduser()) for k, v in paths.items() if v})
+    shared = msgspec.to_builtins(SiteConfig(**{k: getattr(config, k) for k in SiteConfig.__struct_fields__}))
+    tables = tomllib.loads(path.read_text(encoding="utf-8-sig")).get("sites", ()) if config.sites else ()
+    try:
+        sites = [msgspec.convert(_overlay(shared | {"site": ""}, table), SiteConfig) for table in tables]
+    except msgspec.ValidationError as error:
+        raise MorfError(f"{path}: a site's settings do not go with the shared ones: {error}") from error
+    return replace(
+        config,
+        bundle=located(config.bundle),
+        state=located(config.state),
+        broker=config.broker.relative_to(path.parent),
+        sites=tuple(replace(site, bundle=located(site.bundle)) for site in sites),
+    )
+
+
+def load_config(
+    path: Path | None, *, bundle: Path | None = None, site: str | None = None, state: Path | None = None
+) -> AgentConfig:
+    """A file's settings, if there is one, under the command line's. `site` picks one of several."""
+    config = read_config(path) if path else AgentConfig()
+    if config.sites and site is not None:
+        known = {one.site: one for one in config.each_site()}
+        if site not in known:
+            raise MorfError(f'{path} has no site "{site}" (it has {listing(known)}). Check --site.')
+        config = known[site]
+    if config.sites and bundle is not None:
+        raise MorfError(f"{path} has [[sites]]: say with --site which of them --bundle is for.")
+    given = {"bundle": bundle, "site": site, "state": state}
+    config = replace(config, **{key: str(value) for key, value in given.items() if value is not None})
+    config.check(path or "--config")
+    return config
+
+
+def _overlay(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """Tables are joined key by key. Anything else, a list too, is replaced."""
+    return shared | {
+        key: _overlay(shared[key], value) if isinstance(shared.get(key), dict) else value
+        for key, value in own.items()
+    }

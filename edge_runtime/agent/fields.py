@@ -11,7 +11,7 @@ import msgspec
 
 from edge_runtime import Bundle, MorfError, Reconstruction
 from edge_runtime.agent import messages
-from edge_runtime.agent.config import AgentConfig
+from edge_runtime.agent.config import SiteConfig
 from edge_runtime.agent.connection import Message
 from edge_runtime.errors import listing
 
@@ -28,9 +28,10 @@ class Fields:
     Fields are large and each supersedes the last, so they wait in memory and not in the outbox.
     """
 
-    def __init__(self, config: AgentConfig, bundle: Bundle, wake: Callable[[], None]) -> None:
+    def __init__(self, config: SiteConfig, wake: Callable[[], None]) -> None:
         self.latest: Reconstruction | None = None
-        self._config, self._bundle, self._wake = config, bundle, wake
+        self._config, self._wake = config, wake
+        self._model = ""
         self._requested: set[str] = set()
         self._scheduled: Reconstruction | None = None
         self._scheduled_at = -math.inf
@@ -40,6 +41,13 @@ class Fields:
 
     def close(self) -> None:
         self._thread.shutdown()
+
+    def use(self, bundle: Bundle) -> None:
+        """Serve this model. The field of another's last event is no longer offered."""
+        if bundle.id != self._model:
+            self.latest = self._scheduled = None
+            self._scheduled_at = -math.inf
+        self._bundle, self._model = bundle, bundle.id
 
     def request(self, payload: bytes) -> None:
         """Note a `cmd/field` message. Requests that come while we are busy share one answer."""
@@ -53,7 +61,7 @@ class Fields:
                 raise MorfError(f'The model has no channel "{channel[:64]}" (it has {listing(known)}).')
         self._requested.update(channels)
 
-    def next_part(self) -> Message | None:
+    def next_part(self, max_packet: int) -> Message | None:
         if self._job and self._job.done():
             job, self._job = self._job, None
             try:
@@ -63,17 +71,16 @@ class Fields:
         if self._parts:
             return self._parts.popleft()
         if self._job is None and self.latest is not None:
-            self._start_if_due(self.latest)
+            self._start_if_due(self.latest, max_packet)
         return None
 
-    def _start_if_due(self, result: Reconstruction) -> None:
+    def _start_if_due(self, result: Reconstruction, max_packet: int) -> None:
         config, now = self._config, time.monotonic()
         if result is not self._scheduled and 0 < config.publish.field_seconds <= now - self._scheduled_at:
             self._scheduled, self._scheduled_at = result, now
             self._requested.update(self._bundle.manifest.channels)
         if self._requested:
             channels, self._requested = self._requested, set()
-            limit = config.broker.max_packet_bytes
-            parts = messages.field_parts(config.site, self._bundle, result, channels, limit)
+            parts = messages.field_parts(config.site, self._bundle, result, channels, max_packet)
             self._job = self._thread.submit(lambda: list(parts))
             self._job.add_done_callback(lambda _: self._wake())

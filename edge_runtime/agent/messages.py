@@ -23,7 +23,7 @@ def packet_size(topic: str, payload: bytes) -> int:
     return PACKET_OVERHEAD + len(topic) + len(payload)
 
 
-def reconstruction(site: str, bundle: Bundle, result: Reconstruction) -> bytes:
+def reconstruction(site: str, bundle: Bundle, result: Reconstruction, limits: dict[str, Any]) -> bytes:
     context = result.context
     return encode(
         site,
@@ -36,6 +36,7 @@ def reconstruction(site: str, bundle: Bundle, result: Reconstruction) -> bytes:
         context={"alpha": context.alpha, "gate": context.gate, "regime": context.regime},
         probes=result.probes(),
         peaks=result.peaks(),
+        limits=limits,
         modal_mean=result.modal_mean,
     )
 

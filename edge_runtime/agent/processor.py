@@ -1,120 +1,146 @@
-"""From the inbox to the outbox: each message becomes a result, a request or a refusal."""
+"""From the inbox to the outbox: each reading becomes a result, a refusal or history alone."""
 
 import hashlib
-import logging
 import sqlite3
 import time
-from concurrent.futures import Executor
+from collections.abc import Container
 from datetime import UTC, datetime
 from typing import Any
 
 import msgspec
 
 from edge_runtime import Bundle, MorfError, Reading, ReadingError, Reconstruction, Reconstructor
-from edge_runtime.agent import alerts, messages, topics
-from edge_runtime.agent.config import AgentConfig
-from edge_runtime.agent.fields import Fields
-from edge_runtime.agent.ledger import Ledger
-from edge_runtime.agent.store import Row
-from edge_runtime.readings.payload import decode_reading
+from edge_runtime.agent import alerts, backlog, messages, topics
+from edge_runtime.agent.backlog import Turn
+from edge_runtime.agent.config import SiteConfig
+from edge_runtime.agent.ledger import Ledger, reading_in, site_log
+from edge_runtime.agent.limits import Limits
+from edge_runtime.agent.queues import Row
+from edge_runtime.agent.refits import NotReady, Refits
+from edge_runtime.inputs import Tare
 
-log = logging.getLogger(__name__)
-
-BATCH_MESSAGES = 50
+BATCH_READINGS = 50
 BATCH_SECONDS = 0.05
+HISTORY = "history/"  # and the model's fingerprint, so that a rollback gets its own history back
 
 
 class Processor:
     """A batch leaves the inbox, enters the outbox and changes the history in one transaction."""
 
-    def __init__(
-        self, config: AgentConfig, bundle: Bundle, ledger: Ledger, fields: Fields, executor: Executor | None
-    ) -> None:
-        self.latest: Reconstruction | None = None
-        self._config, self._bundle, self._ledger, self._fields = config, bundle, ledger, fields
-        self._executor = executor
-        self._store = ledger.store
-        self._sensors = {sensor.name for sensor in bundle.manifest.sensors}
+    def __init__(self, config: SiteConfig, bundle: Bundle, ledger: Ledger, refits: Refits) -> None:
+        self._config, self._bundle, self._ledger, self._refits = config, bundle, ledger, refits
+        self._store, self._history = ledger.store, HISTORY + bundle.fingerprint
+        self._limits = Limits(config.limits, bundle)
         self._earliest = datetime(config.readings.earliest_year, 1, 1, tzinfo=UTC).timestamp()
         self._failures: dict[int, str] = {}
-        self._model = self._saved_model()
+        self._restore()
 
-    @property
-    def has_work(self) -> bool:
-        return self._store.inbox.length > 0 and self._ledger.has_room
-
-    def serve_batch(self) -> None:
-        """Serve what is waiting, for a short while, so that a backlog shares its waits for the disk."""
-        deadline = time.monotonic() + BATCH_SECONDS
-        row, latest = None, self.latest
+    def serve_batch(self) -> Reconstruction | None:
+        """Serve for a short while, so that a backlog shares its waits for the disk. Returns the newest."""
+        began, row, latest = time.monotonic(), None, None
         try:
             with self._ledger.transaction():
-                for _ in range(BATCH_MESSAGES):
-                    if not self._ledger.has_room or (row := self._store.inbox.next()) is None:
-                        break
-                    latest = self._serve(row) or latest
+                tally, served = self._ledger.tally, list[int]()
+                while chosen := backlog.choose(self._config.backlog, tally.progress, self._store.inbox):
+                    row, turn = chosen
+                    result = self._serve(row, turn)
+                    latest = result if result and turn is Turn.SERVE else latest
                     self._store.inbox.remove(row.seq)
-                    if time.monotonic() > deadline:
+                    served.append(row.seq)
+                    long = len(served) == BATCH_READINGS or time.monotonic() > began + BATCH_SECONDS
+                    if long or not self._ledger.has_room:
                         break
                 row = None
-                self._store.save("reconstructor", self._model.take_changes())
+                self._store.save(self._history, self._model.take_changes())
+                self._store.save("tare", self.tare.take_changes())
+                tally.counters.busy_seconds += time.monotonic() - began
+        except NotReady:
+            self._restore()
+            return None
         except Exception as error:
             if row is None or row.seq in self._failures or isinstance(error, sqlite3.Error):
                 raise
-            # A bug met on one message must not block the rest, nor leave the history half changed.
-            log.exception("Message %d could not be served.", row.seq)
-            self._failures[row.seq] = f"The agent failed on this message ({error!r}). Please report it."
-            self._model = self._saved_model()
-            return
-        oldest = self._store.inbox.next() if self._failures else None
-        self._failures = {seq: why for seq, why in self._failures.items() if oldest and seq >= oldest.seq}
-        self.latest = self._fields.latest = latest
+            # A bug met on one reading must not block the rest, nor leave the history half changed.
+            site_log(__name__, self._config.site).exception("A reading could not be served.")
+            self._failures[row.seq] = f"The agent failed on this reading ({error!r}). Please report it."
+            self._restore()
+            return None
+        self._failures = {seq: why for seq, why in self._failures.items() if seq not in served}
+        self._refits.committed()
+        return latest
+
+    def forget_histories(self, but: Container[str] = ()) -> None:
+        """Delete the saved histories, but for the models with these fingerprints."""
+        for owner in self._store.owners():
+            if owner.startswith(HISTORY) and owner.removeprefix(HISTORY) not in but:
+                self._store.forget(owner)
+
+    def _restore(self) -> None:
+        self.tare = Tare(self._config.inputs, self._bundle, state=self._store.records("tare"))
+        self._model = self._saved_model()
 
     def _saved_model(self) -> Reconstructor:
-        state = self._store.records("reconstructor")
+        state = self._store.records(self._history)
         try:
-            return Reconstructor(self._bundle, self._config.model, state=state, executor=self._executor)
+            return Reconstructor(self._bundle, self._config.model, state=state, executor=self._refits)
         except MorfError as error:
             raise MorfError(f"{self._store.path}: {error}") from error
 
-    def _serve(self, row: Row) -> Reconstruction | None:
-        reading = None
+    def _serve(self, row: Row, turn: Turn) -> Reconstruction | None:
         try:
             if row.seq in self._failures:
                 raise MorfError(self._failures[row.seq])
-            if row.topic == topics.READINGS:
-                reading = decode_reading(row.payload)
-                return self._answer(reading, row.time)
-            if row.topic != topics.FIELD_REQUEST:
-                raise MorfError(f"The agent reads only {topics.READINGS} and {topics.FIELD_REQUEST}.")
-            self._fields.request(row.payload)
-            self._ledger.tally.counters.commands += 1
+            if row.topic == topics.TARE_REQUEST:
+                self.tare.command(row.payload)
+                self._follow_tare()
+                self._ledger.tally.counters.commands += 1
+            else:
+                return self._answer(reading_in(row), row.time, turn)
         except MorfError as error:
-            self._ledger.refuse(row, str(error), reading.id if reading else None)
+            self._ledger.refuse_queued(row, str(error))
         return None
 
-    def _answer(self, reading: Reading, received: float) -> Reconstruction | None:
-        config, tally = self._config, self._ledger.tally
-        digest = _digest(reading)
+    def _follow_tare(self) -> None:
+        for report in self.tare.take_reports():
+            self._ledger.post(topics.TARE, **report)
+            if report.get("history") == "restarted":
+                self.forget_histories()
+                self._model = self._saved_model()
+
+    def _answer(self, reading: Reading, received: float, turn: Turn) -> Reconstruction | None:
+        config, counters, digest = self._config, self._ledger.tally.counters, _digest(reading)
         if earlier := self._store.answer(reading.id):
             if earlier.digest != digest:
                 raise ReadingError("Another reading already has this id. Give each its own id, or time.")
             if earlier.result is None:
                 raise ReadingError("This reading was answered before, and its result is no longer kept.")
-            self._store.outbox.put(topics.RECONSTRUCTION, earlier.result)
-            tally.counters.repeated += 1
+            if earlier.result:
+                self._store.outbox.put(topics.RECONSTRUCTION, earlier.result)
+            counters.repeated += 1
             return None
         self._check_clock(reading.time, received)
-        tally.counters.unknown_names += len(reading.values.keys() - self._sensors)
-        result = self._model.reconstruct(reading)
-        payload = messages.reconstruction(config.site, self._bundle, result)
-        self._store.outbox.put(topics.RECONSTRUCTION, payload)
+        reading = self.tare.apply(reading)
+        self._follow_tare()
+        if turn is Turn.SKIP:
+            self._model.observe(reading)
+            result, payload = None, b""
+            counters.skipped += 1
+        else:
+            result = self._model.reconstruct(reading)
+            payload = self._publish(result)
+            counters.reconstructed += 1
         keep = config.store
         self._store.remember(reading.id, digest, payload, keep.remembered_ids, keep.remembered_results)
-        tally.counters.reconstructed += 1
-        for state, alert in alerts.update(tally.alerts, result, config.publish.alert_hold_seconds):
-            self._ledger.alert(state, alert, result.id, result.time)
         return result
+
+    def _publish(self, result: Reconstruction) -> bytes:
+        config, found = self._config, self._limits.check(result)
+        payload = messages.reconstruction(config.site, self._bundle, result, self._limits.describe(found))
+        self._store.outbox.put(topics.RECONSTRUCTION, payload)
+        active = self._ledger.tally.alerts
+        for state, alert in alerts.update(active, result, config.publish.alert_hold_seconds, found):
+            self._ledger.alert(state, alert, result.id, result.time)
+        return payload
 
     def _check_clock(self, stamp: float, received: float) -> None:
         limits = self._config.readings

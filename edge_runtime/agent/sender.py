@@ -1,57 +1,68 @@
 """A window over the outbox, for one connection."""
 
-import logging
+import time
 
-from edge_runtime.agent import messages
+from edge_runtime.agent import topics
 from edge_runtime.agent.connection import Connection, Message
-from edge_runtime.agent.fields import Fields
-from edge_runtime.agent.ledger import Ledger
-
-log = logging.getLogger(__name__)
+from edge_runtime.agent.pipeline import Pipeline
 
 WINDOW_MESSAGES = 100
 WINDOW_BYTES = 1 << 20
+REFUSED_SECONDS = 2.0
 
 
 class Sender:
-    """Sends the outbox in order. A message leaves it only when the broker has acknowledged it."""
+    """Sends the outbox in order. A message leaves it only when the broker has accepted it."""
 
-    def __init__(self, connection: Connection, ledger: Ledger, fields: Fields, max_packet: int) -> None:
-        self._connection, self._ledger, self._fields = connection, ledger, fields
-        self._max_packet = max_packet
-        self._rows: dict[int, int] = {}  # packet id -> outbox number
-        self._last = 0
+    def __init__(self, connection: Connection, pipeline: Pipeline) -> None:
+        self.problem: str | None = None  # why the broker is refusing the outbox
+        self._connection, self._pipeline, self._ledger = connection, pipeline, pipeline.ledger
+        self._rows: dict[int, int] = {}  # ticket -> outbox number
+        self._refused: list[int] = []
+        self._accepted: list[int] = []  # and not yet removed, for want of disk space
+        self._oversize: list[int] = []
+        self._last, self._retry_at = 0, 0.0
 
     def settle(self) -> None:
-        """Remove what has been acknowledged. If a power cut undoes this, the messages are only repeated."""
-        store = self._ledger.store
-        if done := [mid for mid in self._rows if mid not in self._connection.in_flight]:
-            with store.transaction(durable=False):
-                for mid in done:
-                    store.outbox.remove(self._rows.pop(mid))
+        """Remove what has been accepted. If a power cut undoes this, the messages are only repeated."""
+        for refusal in self._connection.take_refused():
+            if (seq := self._rows.pop(refusal.ticket, None)) is None:
+                continue
+            if refusal.too_large:
+                self._oversize.append(seq)
+            else:
+                self._refused.append(seq)
+                self.problem, self._retry_at = refusal.reason, time.monotonic() + REFUSED_SECONDS
+        done = [ticket for ticket in self._rows if ticket not in self._connection.in_flight]
+        self._accepted += map(self._rows.pop, done)
+        if done and not self._refused:
+            self.problem = None
+        if (self._accepted or self._oversize) and self._pipeline.room.to_write:
+            with self._pipeline.writing():
+                self._remove()
 
     def send(self) -> None:
         """Fill the window: results first, then fields."""
-        in_flight, outbox = self._connection.in_flight, self._ledger.store.outbox
-        room = WINDOW_BYTES - sum(len(message.payload) for message in in_flight.values())
-        while room > 0 and len(in_flight) < WINDOW_MESSAGES:
-            if row := outbox.next(after=self._last):
-                self._last, message = row.seq, Message(row.topic, row.payload)
-                if messages.packet_size(row.topic, row.payload) > self._max_packet:
-                    self._give_up(row.seq, message)
-                    continue
-                self._rows[self._connection.publish(message)] = row.seq
-            elif part := self._fields.next_part():
-                self._connection.publish(message := part)
+        connection, outbox = self._connection, self._ledger.store.outbox
+        for report in self._pipeline.updater.take_reports():
+            connection.publish(Message(topics.DEPLOYMENT, report))
+        room = WINDOW_BYTES - sum(len(message.payload) for message in connection.in_flight.values())
+        while room > 0 and len(connection.in_flight) < WINDOW_MESSAGES:
+            again = self._refused and time.monotonic() >= self._retry_at
+            if row := outbox.next(after=self._refused.pop(0) - 1 if again else self._last):
+                self._last, message = max(self._last, row.seq), Message(row.topic, row.payload)
+                self._rows[connection.publish(message)] = row.seq
+            elif part := self._pipeline.fields.next_part(connection.max_packet_bytes):
+                connection.publish(message := part)
             else:
                 return
             room -= len(message.payload)
 
-    def _give_up(self, seq: int, message: Message) -> None:
-        """The broker would hang up on this message at every attempt, and nothing behind it would go."""
-        with self._ledger.transaction():
-            self._ledger.store.outbox.remove(seq)
-            self._ledger.tally.counters.unpublished += 1
-        if self._ledger.tally.counters.unpublished.bit_count() == 1:  # ever more rarely
-            size = len(message.payload)
-            log.error("A %s message of %d bytes is over broker.max_packet_bytes.", message.topic, size)
+    def _remove(self) -> None:
+        """A message that is too large is given up, since the broker would hang up at every attempt."""
+        store = self._ledger.store
+        with self._ledger.transaction() if self._oversize else store.transaction(durable=False):
+            for seq in self._accepted + self._oversize:
+                store.outbox.remove(seq)
+            self._ledger.tally.counters.unpublished += len(self._oversize)
+        self._accepted, self._oversize = [], []

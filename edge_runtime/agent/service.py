@@ -1,54 +1,49 @@
-"""The whole agent: its state folder, model, worker process, broker and session."""
+"""The whole agent: its state folder, sites, refit worker and broker."""
 
-import sqlite3
+import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from edge_runtime import Bundle, MorfError
-from edge_runtime.agent import topics
-from edge_runtime.agent.alerts import Alert
 from edge_runtime.agent.broker import EmbeddedBroker
+from edge_runtime.agent.bundles import Bundles
 from edge_runtime.agent.children import lock
-from edge_runtime.agent.config import AgentConfig
-from edge_runtime.agent.connection import Address, BrokerError
-from edge_runtime.agent.ledger import Ledger
-from edge_runtime.agent.session import Session
-from edge_runtime.agent.store import Store
+from edge_runtime.agent.config import AgentConfig, BrokerConfig
+from edge_runtime.agent.connection import BrokerError
+from edge_runtime.agent.site import Site
 from edge_runtime.agent.worker import Worker
 
 
 class Agent:
-    """Ready once constructed: `run` serves until `stop`, and leaving the `with` block frees everything."""
+    """Ready once constructed: `run` serves until `stop`, and leaving the `with` block frees everything.
+
+    Each site has its own thread, store and connection. One that fails is started again, but an agent
+    none of whose sites can start raises `MorfError`.
+    """
 
     def __init__(self, config: AgentConfig) -> None:
-        topics.prefix(config.site)
-        address = None if config.broker.url is None else Address.parse(config.broker.url)
-        self.bundle = Bundle.load(config.bundle)
-        state = Path(config.state)
-        self._store_path = state / "sites" / f"{config.site}.sqlite"
-        self._store_path.parent.mkdir(parents=True, exist_ok=True)
+        config.check()
+        config.broker.check()
+        state, self._settings = Path(config.state), config.broker
         self.broker: EmbeddedBroker | None = None
-        with ExitStack() as stack, self._explaining_store_errors():
-            if (held := lock(state / "lock", patience=1)) is None:
-                raise MorfError(f"{state}: another agent is using this folder. Stop it, or change --state.")
-            stack.enter_context(held)
-            ledger = Ledger(config, stack.enter_context(closing(Store(self._store_path))))
-            if damaged := ledger.store.set_aside:
-                now = time.time()
-                with ledger.transaction():
-                    ledger.alert("raised", Alert("store_damaged", None, damaged.name, now, now), None, now)
-            worker = stack.enter_context(Worker())
-            self._session = stack.enter_context(closing(Session(config, self.bundle, ledger, worker)))
-            if address is None:
-                self.broker = stack.enter_context(
-                    EmbeddedBroker(state / "broker", config.broker.embedded_port)
-                )
-                address = Address.parse(self.broker.url)
-            self._address = address
+        self.sites: dict[str, Site] = {}
+        self._reviving, self._full = threading.Lock(), False
+        with ExitStack() as stack:
+            stack.enter_context(_held(state))
+            bundles, worker = Bundles(), stack.enter_context(Worker())
+            for one in config.each_site():
+                site = self.sites[one.site] = Site(one, bundles, worker)
+                stack.callback(site.bell.close)
+                stack.enter_context(closing(site)).open()
+            statuses = [site.status.current for site in self.sites.values()]
+            if all(status["state"] == "failed" for status in statuses):
+                raise MorfError(statuses[0]["problem"])
+            if config.broker.url is None:
+                self.broker = stack.enter_context(EmbeddedBroker(state / "broker", config.broker))
             self._resources = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -59,28 +54,79 @@ class Agent:
 
     @property
     def url(self) -> str:
-        """The broker that the agent is on."""
-        return str(self._address)
+        """The broker that the agent is on; of a cluster, the first node."""
+        return self.broker.url if self.broker else str(self._settings.addresses[0])
+
+    @property
+    def bundle(self) -> Bundle:
+        """The model that the first site is serving."""
+        site = next(iter(self.sites.values()))
+        if pipeline := site.pipeline:
+            return pipeline.bundle
+        raise MorfError(f"{site.name} has no model: {site.status.current.get('problem')}")
 
     def run(self) -> None:
-        with self._explaining_store_errors():
-            self._session.run(self._address, self.broker.revive if self.broker else lambda: None)
+        with ThreadPoolExecutor(len(self.sites), "morf-site") as threads:
+            try:
+                serving = [threads.submit(site.run, self._broker) for site in self.sites.values()]
+                # A signal that lands on another thread is handled only when this one next wakes.
+                while not (ended := wait(serving, 1, FIRST_EXCEPTION).done):
+                    pass
+            finally:
+                self.stop()
+        for site_run in (*ended, *serving):
+            site_run.result()
 
     def stop(self) -> None:
         """Make `run` return. Safe from any thread and from a signal handler."""
-        self._session.stop()
+        for site in self.sites.values():
+            site.bell.stop()
+
+    def reload(self) -> None:
+        """Take up bundle files that have changed, and retry failed sites. As safe as `stop`."""
+        for site in self.sites.values():
+            site.reload()
+
+    def snapshot(self) -> dict[str, dict[str, Any]]:
+        """Each site's status, with `turned`: the monotonic time at which its loop last went round."""
+        return {
+            name: site.status.current | {"turned": site.status.turned} for name, site in self.sites.items()
+        }
 
     def wait_until_online(self, timeout: float) -> bool:
-        return self._session.online.wait(timeout)
+        """Whether, within `timeout`, a site is online and so is every other that has not failed."""
+        deadline = time.monotonic() + timeout
+        while {status["state"] for status in self.snapshot().values()} - {"failed"} != {"online"}:
+            if time.monotonic() >= deadline:
+                return False
+            time.sleep(0.005)
+        return True
 
-    @contextmanager
-    def _explaining_store_errors(self) -> Iterator[None]:
+    def _broker(self) -> BrokerConfig:
+        if self.broker is None:
+            return self._settings
         try:
-            yield
-        except sqlite3.Error as error:
-            raise MorfError(
-                f"{self._store_path}: {error}. Check the disk's space and permissions, then start again."
-            ) from error
+            with self._reviving:
+                was_full, self._full = self._full, any(site.lacks_room for site in self.sites.values())
+                if was_full and not self._full:  # a broker that has met a full disk stores no more
+                    self.broker.restart()
+                self.broker.revive()
+        except (MorfError, OSError) as error:  # the sites go on without it
+            raise BrokerError(str(error)) from error
+        return self.broker.settings
+
+
+@contextmanager
+def _held(state: Path) -> Iterator[None]:
+    try:
+        state.mkdir(parents=True, exist_ok=True)
+        held = lock(state / "lock", patience=1)
+    except OSError as error:
+        raise MorfError(f"{state}: {error.strerror}. Check the folder, or change --state.") from error
+    if held is None:
+        raise MorfError(f"{state}: another agent is using this folder. Stop it, or change --state.")
+    with held:
+        yield
 
 
 @contextmanager
@@ -95,7 +141,8 @@ def running(config: AgentConfig, patience: float = 60.0) -> Iterator[Agent]:
             deadline = time.monotonic() + patience
             while not agent.wait_until_online(0.05):
                 if serving.done() or time.monotonic() > deadline:
-                    raise BrokerError(f"{agent.url}: the agent did not come online.")
+                    problems = (status.get("problem") or "" for status in agent.snapshot().values())
+                    raise BrokerError(f"{agent.url}: the agent did not come online. {max(problems)}".strip())
             yield agent
         finally:
             agent.stop()

@@ -1,31 +1,19 @@
 """One site's loop: take messages in, serve them, send the results, and stay connected."""
 
-import contextlib
-import logging
-import math
-import select
-import socket
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor
-from typing import Any
 
 import msgspec
 
-from edge_runtime import Bundle
-from edge_runtime.agent import messages, topics
-from edge_runtime.agent.config import AgentConfig
-from edge_runtime.agent.connection import Address, BrokerError, Connection, Message
-from edge_runtime.agent.fields import Fields
-from edge_runtime.agent.ledger import Ledger
-from edge_runtime.agent.processor import Processor
+from edge_runtime.agent import structure, topics
+from edge_runtime.agent.bell import Bell
+from edge_runtime.agent.config import AgentConfig, BrokerConfig
+from edge_runtime.agent.connection import BrokerError, Connection, Message
+from edge_runtime.agent.ledger import site_log
+from edge_runtime.agent.pipeline import Pipeline
 from edge_runtime.agent.sender import Sender
+from edge_runtime.agent.status import Status
 
-log = logging.getLogger(__name__)
-
-TICK_SECONDS = 0.25
-HEARTBEAT_SECONDS = 30
 RETRY_SECONDS = (0.1, 2.0)  # the first wait before connecting again, and the longest
 FAREWELL_SECONDS = 3
 BURST_MESSAGES = 10
@@ -33,142 +21,125 @@ BURST_SECONDS = 0.25
 
 
 class Session:
-    """The network and the model share one thread, so the agent cannot be `online` and deaf."""
+    """The network and the model share one thread, so a site cannot be `online` and deaf."""
 
-    def __init__(self, config: AgentConfig, bundle: Bundle, ledger: Ledger, executor: Executor) -> None:
-        self.online = threading.Event()
-        self._config, self._bundle, self._ledger = config, bundle, ledger
-        self._stopping = False
-        self._fields = Fields(config, bundle, self._wake)
-        self._processor = Processor(config, bundle, ledger, self._fields, executor)
-        self._bell, self._button = socket.socketpair()
-        self._bell.setblocking(False)
-        self._button.setblocking(False)
-        self._reported: dict[str, Any] = {}
-        self._reported_at = -math.inf
+    def __init__(self, config: AgentConfig, pipeline: Pipeline, status: Status, bell: Bell) -> None:
+        self._config, self._pipeline, self._status, self._bell = config, pipeline, status, bell
+        self._log = site_log(__name__, config.site)
 
-    def stop(self) -> None:
-        """Make `run` return. Safe from any thread and from a signal handler."""
-        self._stopping = True
-        self._wake()
-
-    def close(self) -> None:
-        self._fields.close()
-        self._bell.close()
-        self._button.close()
-
-    def run(self, address: Address, before_connecting: Callable[[], None]) -> None:
-        pause, complaint = RETRY_SECONDS[0], ""
-        while not self._stopping:
+    def run(self, broker: Callable[[], BrokerConfig]) -> None:
+        """Until the bell says stop. `broker` is asked before each connection."""
+        pause, complaint = RETRY_SECONDS[0], None
+        self._pipeline.keep_house()
+        while not self._bell.stopping:
             began = time.monotonic()
-            before_connecting()
             try:
-                self._connect_and_serve(address)
+                self._connect_and_serve(broker())
+                continue
             except BrokerError as error:
-                if not self._stopping and (self.online.is_set() or str(error) != complaint):
-                    log.warning("%s Trying again.", complaint := str(error))
-            self.online.clear()
+                was_connected = self._status.current["state"] != "offline"
+                if not self._bell.stopping and (was_connected or str(error) != complaint):
+                    self._log.warning("%s Trying again.", error)
+                complaint = str(error)
             lasted = time.monotonic() - began > 2 * RETRY_SECONDS[1]
             pause = RETRY_SECONDS[0] if lasted else min(2 * pause, RETRY_SECONDS[1])
-            self._work_offline(until=time.monotonic() + pause)
+            self._work_offline(time.monotonic() + pause, complaint)
 
-    def _connect_and_serve(self, address: Address) -> None:
-        site = self._config.site
-        will = Message(topics.STATUS, messages.encode(site, state="offline", model=self._bundle.id))
-        subscriptions = (topics.READINGS, topics.COMMANDS + "#")
-        connection = Connection(address, topics.prefix(site), subscriptions, f"morf-agent-{site}", will)
-        sender = Sender(connection, self._ledger, self._fields, self._config.broker.max_packet_bytes)
+    def _connect_and_serve(self, broker: BrokerConfig) -> None:
+        """Without room on the disk the site leaves its session, whose messages then wait at the broker."""
+        pipeline, site, listening = self._pipeline, self._config.site, self._pipeline.room.to_take
+        subscriptions = pipeline.reception.subscriptions if listening else []
+        name = f"morf-agent-{site}" if listening else ""
+        connection = Connection(broker, topics.prefix(site), subscriptions, name, self._status.will)
+        sender = Sender(connection, pipeline)
         try:
-            self._reported_at = -math.inf
-            self._report(connection, "online")
-            log.info("Online at %s, reading %s%s.", address, topics.prefix(site), topics.READINGS)
-            self.online.set()
-            while not self._stopping:
-                sender.send()
-                self._take_in(connection, 0 if self._processor.has_work else TICK_SECONDS)
-                sender.settle()
-                if self._processor.has_work:
-                    self._processor.serve_batch()
-                self._ledger.release_refusal()
-                self._report(connection, "online")
-            self._say_goodbye(connection, sender)
+            if listening:
+                self._drop_old_subscriptions(connection, subscriptions)
+                pipeline.reception.intake.connected(time.time())
+                self._log.info("Online at %s, with model %s.", connection.address, pipeline.bundle.id)
+            self._serve(connection, sender, listening)
+            self._say_goodbye(connection, sender, listening)
         except BaseException:
             connection.close(will=True)
-            if (size := max((len(m.payload) for m in connection.in_flight.values()), default=0)) > 2048:
-                log.info("%d bytes were on their way: is broker.max_packet_bytes too high?", size)
+            if (size := max((len(m.payload) for m in connection.in_flight.values()), default=0)) > 65_536:
+                self._log.info("%d bytes were on their way: is broker.max_packet_bytes too high?", size)
             raise
         connection.close()
 
-    def _take_in(self, connection: Connection, timeout: float) -> None:
-        """Commit, then acknowledge. A burst goes before the model, since brokers drop what queues up."""
-        arrived = connection.poll(timeout, self._bell)
-        self._silence_bell()
-        deadline = time.monotonic() + BURST_SECONDS
-        while arrived:
-            self._ledger.admit(arrived)
-            connection.acknowledge()
-            if len(arrived) < BURST_MESSAGES or time.monotonic() > deadline:
-                return
-            arrived = connection.poll(0.002)
-
-    def _work_offline(self, until: float) -> None:
-        while not self._stopping and (left := until - time.monotonic()) > 0:
-            if self._processor.has_work:
-                self._processor.serve_batch()
-            else:
-                waiting = select.poll()
-                waiting.register(self._bell, select.POLLIN)
-                waiting.poll(1000 * left)
-                self._silence_bell()
-
-    def _say_goodbye(self, connection: Connection, sender: Sender) -> None:
-        """Send what is ready, then `stopped`. Whatever is left waits in the store for the next start."""
-        deadline = time.monotonic() + FAREWELL_SECONDS
-        while self._ledger.store.outbox.length and time.monotonic() < deadline:
+    def _serve(self, connection: Connection, sender: Sender, listening: bool) -> None:
+        pipeline, status, described = self._pipeline, self._status, None
+        while not self._bell.stopping and listening == pipeline.room.to_take:
+            if news := described != (described := pipeline.bundle.id):
+                self._describe(connection)
+            if news or status.due <= 0:
+                self._note("online" if listening else "disk_full", sender.problem)
+                status.publish(connection, at_once=news)
             sender.send()
-            self._take_in(connection, TICK_SECONDS)
+            self._take_in(connection, 0 if pipeline.has_work else min(status.due, pipeline.due))
+            sender.send()  # before anything else, for the result's sake
             sender.settle()
-        self._reported_at = -math.inf
-        self._report(connection, "stopped")
+            pipeline.keep_house()
+            status.turned = time.monotonic()
+
+    def _take_in(self, connection: Connection, timeout: float, serve: bool = True) -> None:
+        """Commit, then acknowledge. A burst goes before the model, since brokers drop what queues up."""
+        arrived = connection.poll(timeout, self._bell.socket)
+        self._bell.silence()
+        deadline = time.monotonic() + BURST_SECONDS
+        while len(arrived) >= BURST_MESSAGES and time.monotonic() < deadline:
+            if not self._pipeline.step(arrived, serve=False):
+                return
+            connection.acknowledge()
+            arrived = connection.poll(0.002)
+        if self._pipeline.step(arrived, serve=serve, quiet=serve and not arrived):
+            connection.acknowledge()
+
+    def _work_offline(self, until: float, complaint: str) -> None:
+        self._note("offline", complaint)
+        while not self._bell.stopping and (left := until - time.monotonic()) > 0:
+            if not self._pipeline.has_work:
+                self._bell.wait(left)
+            self._pipeline.step()
+            self._pipeline.keep_house()
+            self._status.turned = time.monotonic()
+            if self._status.due <= 0:
+                self._note("offline", complaint)
+
+    def _say_goodbye(self, connection: Connection, sender: Sender, listening: bool) -> None:
+        """Send what is ready, then the new state. Whatever is left waits in the store."""
+        pipeline, deadline = self._pipeline, time.monotonic() + FAREWELL_SECONDS
+
+        def wait() -> None:
+            if listening and pipeline.room.to_take:
+                self._take_in(connection, 0.25, serve=False)
+            else:
+                connection.poll(0.25)  # and acknowledge nothing
+            sender.settle()
+
+        while self._bell.stopping and pipeline.ledger.store.outbox.length and time.monotonic() < deadline:
+            sender.send()
+            wait()
+        self._note("stopped" if self._bell.stopping else "disk_full", None)
+        self._status.publish(connection, at_once=True)
         while connection.in_flight:
             if time.monotonic() > deadline + FAREWELL_SECONDS:
                 raise BrokerError(f"{connection.address}: the last messages were not acknowledged.")
-            self._take_in(connection, TICK_SECONDS)
-        sender.settle()
+            wait()
 
-    def _report(self, connection: Connection, state: str) -> None:
-        """Publish the status if it has changed, though not too often, and now and then as a heartbeat."""
-        age = time.monotonic() - self._reported_at
-        if age < self._config.publish.status_seconds:
-            return
-        status = self._status(state)
-        if status != self._reported or age > HEARTBEAT_SECONDS:
-            payload = messages.encode(self._config.site, time=time.time(), **status)
-            connection.publish(Message(topics.STATUS, payload, retained=True))
-            self._reported, self._reported_at = status, time.monotonic()
+    def _note(self, state: str, problem: str | None) -> None:
+        problem = self._pipeline.room.problem or problem
+        self._status.set({"state": state, "problem": problem, **self._pipeline.status()})
 
-    def _status(self, state: str) -> dict[str, Any]:
-        store, tally, latest = self._ledger.store, self._ledger.tally, self._processor.latest
-        return {
-            "state": state,
-            "model": self._bundle.id,
-            "counters": msgspec.to_builtins(tally.counters),
-            "inbox": store.inbox.length,
-            "outbox": store.outbox.length,
-            "latest": {"id": latest.id, "time": latest.time} if latest else None,
-            "sensors": {
-                "total": len(self._bundle.manifest.sensors),
-                "missing": latest.missing if latest else (),
-                "faults": latest.faults if latest else {},
-                "coverage": latest.sensor_coverage if latest else None,
-            },
-            "alerts": [alert.describe() for alert in tally.alerts],
-        }
+    def _describe(self, connection: Connection) -> None:
+        config, bundle = self._config, self._pipeline.bundle
+        payload = structure.encode(config.site, bundle, config.limits, connection.max_packet_bytes)
+        connection.publish(Message(structure.TOPIC, payload, retained=True))
 
-    def _wake(self) -> None:
-        with contextlib.suppress(OSError):  # already ringing, or closed
-            self._button.send(b"!")
-
-    def _silence_bell(self) -> None:
-        with contextlib.suppress(BlockingIOError):
-            self._bell.recv(4096)
+    def _drop_old_subscriptions(self, connection: Connection, wanted: list[str]) -> None:
+        """The broker's session still holds the filters of earlier settings."""
+        store = self._pipeline.ledger.store
+        earlier = msgspec.json.decode(store.records("session").get("subscriptions", b"[]"))
+        if earlier != wanted:
+            connection.unsubscribe([topic for topic in earlier if topic not in wanted])
+            with self._pipeline.writing(), store.transaction():
+                store.save("session", {"subscriptions": msgspec.json.encode(wanted)})

@@ -1,90 +1,41 @@
 """One site's durable state in SQLite: inbox, outbox, answered readings and saved records."""
 
+import errno
+import shutil
 import sqlite3
-import time
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from edge_runtime.errors import MorfError
+from edge_runtime.agent import database
+from edge_runtime.agent.queues import Queue, intact
 
-VERSION = 1
-QUEUE = (
-    "(seq INTEGER PRIMARY KEY AUTOINCREMENT, time REAL NOT NULL, topic TEXT NOT NULL, payload BLOB NOT NULL)"
-)
-SCHEMA = f"""
-BEGIN;
-CREATE TABLE inbox {QUEUE};
-CREATE TABLE outbox {QUEUE};
-CREATE TABLE answered (seq INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, digest BLOB NOT NULL);
-CREATE TABLE results (seq INTEGER PRIMARY KEY, payload BLOB NOT NULL);
-CREATE TABLE records (owner TEXT, key TEXT, value BLOB NOT NULL, crc INTEGER, PRIMARY KEY (owner, key));
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
-ROW_BYTES = 64  # what a row costs beside its topic and payload, so that empty messages count too
-ROW_SIZE = f"length(topic) + length(payload) + {ROW_BYTES}"
-
-
-class Row(NamedTuple):
-    seq: int
-    time: float  # when it was queued, in Unix seconds
-    topic: str
-    payload: bytes
+CHECKPOINT_COMMITS = 64
+TRIAL_BYTES = 1 << 18
 
 
 class Answer(NamedTuple):
     digest: bytes
-    result: bytes | None  # None once it is too old to be kept
+    result: bytes | None  # None once it is too old to be kept; empty if the reading was skipped
 
 
-class Queue:
-    """Messages in order of arrival, with their number and size at hand."""
-
-    def __init__(self, db: sqlite3.Connection, table: str) -> None:
-        self._db, self._table = db, table
-        self.recount()
-
-    def recount(self) -> None:
-        self.length, self.size = self._db.execute(
-            f"SELECT count(*), coalesce(sum({ROW_SIZE}), 0) FROM {self._table}"
-        ).fetchone()
-
-    def put(self, topic: str, payload: bytes) -> None:
-        self._db.execute(f"INSERT INTO {self._table} VALUES (NULL, ?, ?, ?)", (time.time(), topic, payload))
-        self.length += 1
-        self.size += len(topic) + len(payload) + ROW_BYTES
-
-    def next(self, after: int = 0) -> Row | None:
-        """The oldest message whose number is above `after`."""
-        query = f"SELECT * FROM {self._table} WHERE seq > ? ORDER BY seq LIMIT 1"
-        row = self._db.execute(query, (after,)).fetchone()
-        return Row(*row) if row else None
-
-    def remove(self, seq: int) -> None:
-        query = f"SELECT {ROW_SIZE} FROM {self._table} WHERE seq = ?"
-        self.size -= self._db.execute(query, (seq,)).fetchone()[0]
-        self.length -= 1
-        self._db.execute(f"DELETE FROM {self._table} WHERE seq = ?", (seq,))
+def is_disk_full(error: BaseException | None) -> bool:
+    if isinstance(error, OSError):
+        return error.errno in (errno.ENOSPC, errno.EDQUOT)
+    if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
+        return True
+    return error is not None and is_disk_full(error.__cause__)
 
 
 class Store:
-    """Change it inside `transaction`, from one thread at a time.
-
-    A damaged file is renamed, to `set_aside`, and a fresh one takes its place.
-    """
+    """Change it inside `transaction`, from one thread at a time."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.set_aside: Path | None = None
-        if not self._open():
-            self.set_aside = path.with_name(f"{path.name}.damaged-{time.time_ns() // 10**6}")
-            for suffix in ("-wal", ""):
-                if (part := Path(f"{path}{suffix}")).exists():
-                    part.rename(f"{self.set_aside}{suffix}")
-            self._open()
+        self._db = database.connect(path)
+        self._depth = self._commits = 0
         self.inbox, self.outbox = Queue(self._db, "inbox"), Queue(self._db, "outbox")
 
     def close(self) -> None:
@@ -92,17 +43,52 @@ class Store:
 
     @contextmanager
     def transaction(self, durable: bool = True) -> Iterator[None]:
-        """All or nothing. One that is not `durable` skips the wait for the disk; a power cut may undo it."""
-        self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-        self._db.execute("BEGIN")
+        """All or nothing, also inside another, with which it then commits.
+
+        One that is not `durable` skips the wait for the disk; a power cut may undo it.
+        """
+        db, nested = self._db, self._depth > 0
+        before = self.inbox.length, self.inbox.size, self.outbox.length, self.outbox.size
+        if not nested:
+            db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            self._commits += 1
+        db.execute("SAVEPOINT part" if nested else "BEGIN")
+        self._depth += 1
         try:
             yield
-            self._db.commit()
+            db.execute("RELEASE part" if nested else "COMMIT")
         except BaseException:
-            self._db.rollback()
-            self.inbox.recount()
-            self.outbox.recount()
+            self.inbox.length, self.inbox.size, self.outbox.length, self.outbox.size = before
+            if db.in_transaction:  # after some errors SQLite has undone everything itself
+                for step in ("ROLLBACK TO part", "RELEASE part") if nested else ("ROLLBACK",):
+                    db.execute(step)
             raise
+        finally:
+            self._depth -= 1
+
+    def tidy(self) -> None:
+        """Now and then, empty the write-ahead log. Left to SQLite, that would hold up some result."""
+        if self._commits >= CHECKPOINT_COMMITS:
+            self._commits = 0
+            self._db.execute("PRAGMA wal_checkpoint")
+
+    def has_free(self, size: float) -> bool:
+        """Whether so many bytes are free, on the disk and in the store's own emptied pages together."""
+        if (free := shutil.disk_usage(self.path).free) >= size:
+            return True
+        query = "SELECT page_size * freelist_count FROM pragma_page_size, pragma_freelist_count"
+        return free + self._db.execute(query).fetchone()[0] >= size
+
+    def try_writing(self) -> None:
+        """Raise the error that a sizeable write would meet."""
+        self._db.execute("PRAGMA wal_checkpoint")
+        with self.transaction():
+            self.save("store", {"trial": bytes(TRIAL_BYTES)})
+        with self.transaction():
+            self.save("store", {"trial": None})
+
+    def owners(self) -> list[str]:
+        return [owner for (owner,) in self._db.execute("SELECT DISTINCT owner FROM records")]
 
     def records(self, owner: str) -> dict[str, bytes]:
         return dict(self._db.execute("SELECT key, value FROM records WHERE owner = ?", (owner,)))
@@ -113,50 +99,23 @@ class Store:
             if value is None:
                 self._db.execute("DELETE FROM records WHERE owner = ? AND key = ?", (owner, key))
             else:
-                row = owner, key, value, zlib.crc32(value)
-                self._db.execute("REPLACE INTO records VALUES (?, ?, ?, ?)", row)
+                self._db.execute(
+                    "INSERT INTO records VALUES (?, ?, ?, ?) "
+                    "ON CONFLICT (owner, key) DO UPDATE SET value = excluded.value, crc = excluded.crc",
+                    (owner, key, value, zlib.crc32(value)),
+                )
+
+    def forget(self, owner: str) -> None:
+        self._db.execute("DELETE FROM records WHERE owner = ?", (owner,))
 
     def answer(self, id: str) -> Answer | None:
-        query = "SELECT digest, payload FROM answered LEFT JOIN results USING (seq) WHERE id = ?"
+        query = "SELECT digest, payload, crc FROM answered LEFT JOIN results USING (seq) WHERE id = ?"
         row = self._db.execute(query, (id,)).fetchone()
-        return Answer(*row) if row else None
+        return Answer(row[0], row[1] if intact(*row[1:]) else None) if row else None
 
     def remember(self, id: str, digest: bytes, result: bytes, ids: int, results: int) -> None:
         """Note an answered reading, keeping only the newest so many `ids` and `results`."""
         seq = self._db.execute("INSERT INTO answered VALUES (NULL, ?, ?)", (id, digest)).lastrowid or 0
-        self._db.execute("INSERT INTO results VALUES (?, ?)", (seq, result))
+        self._db.execute("REPLACE INTO results VALUES (?, ?, ?)", (seq, result, zlib.crc32(result)))
         self._db.execute("DELETE FROM answered WHERE seq <= ?", (seq - ids,))
         self._db.execute("DELETE FROM results WHERE seq <= ?", (seq - min(ids, results),))
-
-    def _open(self) -> bool:
-        """False, with the file closed again, if it is damaged."""
-        self._db = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
-        sound = False
-        try:
-            sound = self._prepare()
-        except sqlite3.DatabaseError as error:
-            if error.sqlite_errorcode & 0xFF not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-                raise
-        finally:
-            if not sound:
-                self._db.close()
-        return sound
-
-    def _prepare(self) -> bool:
-        db = self._db
-        db.execute("PRAGMA locking_mode = EXCLUSIVE")
-        version = db.execute("PRAGMA user_version").fetchone()[0]
-        if version > VERSION:
-            raise MorfError(
-                f"{self.path}: the store has version {version} and this agent reads up to {VERSION}. "
-                "Upgrade morf-ast, or choose another --state."
-            )
-        if db.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
-            return False
-        db.execute("PRAGMA journal_mode = WAL")
-        db.execute(f"PRAGMA journal_size_limit = {8 << 20}")
-        if version == 0:
-            db.executescript(SCHEMA)
-        return not sum(
-            zlib.crc32(value) != crc for value, crc in db.execute("SELECT value, crc FROM records")
-        )

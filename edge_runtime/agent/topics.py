@@ -1,6 +1,7 @@
 """Topic names. Everything about one site is under `morf/<site>/`."""
 
 import re
+from collections.abc import Iterable
 from urllib.parse import quote
 
 from edge_runtime.errors import MorfError
@@ -12,6 +13,10 @@ REJECTED = "rejected"
 ALERTS = "alerts"
 COMMANDS = "cmd/"
 FIELD_REQUEST = "cmd/field"
+TARE_REQUEST = "cmd/tare"
+TARE = "tare"
+DEPLOY = "cmd/deploy"
+DEPLOYMENT = "deployment"
 
 
 def prefix(site: str) -> str:
@@ -27,3 +32,13 @@ def prefix(site: str) -> str:
 def field(channel: str) -> str:
     """A channel's topic, percent-encoded so that any name is one level that every broker takes."""
     return "field/" + quote(channel, safe="")
+
+
+def relative(prefix: str, topic: str) -> str:
+    """A topic as a `Connection` names it: without the site's prefix, or else after a "/"."""
+    return topic.removeprefix(prefix) if topic.startswith(prefix) else "/" + topic
+
+
+def subscriptions(site: str, inputs: Iterable[str]) -> list[str]:
+    """All that a site subscribes to, given its inputs' full topic filters."""
+    return [*(relative(prefix(site), topic) for topic in inputs), COMMANDS + "#"]

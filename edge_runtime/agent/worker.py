@@ -3,18 +3,24 @@
 import contextlib
 import os
 import pickle
+import select
 import subprocess
 import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import IO, Any
 
 from edge_runtime.agent.children import Child
 
+IDLE_SECONDS = (
+    60.0  # the process holds about 100 MB, and a site with a long history needs it four times a day
+)
+CALL_SECONDS = 120.0
+
 
 class Worker(ThreadPoolExecutor):
-    """Runs picklable calls, one at a time, in a process that starts when needed and dies with us.
+    """Runs picklable calls, one at a time, in a process that lasts while it is needed and dies with us.
 
     Unlike a `ProcessPoolExecutor` it replaces a process that was killed, needs no resource tracker
     and does not import the parent's main module again.
@@ -25,9 +31,10 @@ class Worker(ThreadPoolExecutor):
         self._child: Child | None = None
         self._closed = False
         self._guard = threading.Lock()
+        self._idle = threading.Timer(IDLE_SECONDS, self._retire)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return super().submit(self._call, pickle.dumps((fn, args, kwargs)))
+        return super().submit(self._run, pickle.dumps((fn, args, kwargs)))
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Abandon the running call; a refit is made again from the saved history."""
@@ -36,7 +43,21 @@ class Worker(ThreadPoolExecutor):
             if self._child:
                 self._child.process.terminate()
         super().shutdown(cancel_futures=True)
+        self._idle.cancel()
         self._discard()
+
+    def _run(self, request: bytes) -> Any:
+        self._idle.cancel()
+        try:
+            return self._call(request)
+        finally:
+            self._idle = threading.Timer(IDLE_SECONDS, self._retire)
+            self._idle.daemon = True
+            self._idle.start()
+
+    def _retire(self) -> None:
+        with contextlib.suppress(RuntimeError):  # shut down meanwhile
+            super().submit(self._discard)
 
     def _call(self, request: bytes, attempts: int = 2) -> Any:
         with self._guard:
@@ -50,6 +71,9 @@ class Worker(ThreadPoolExecutor):
         try:
             process.stdin.write(request)
             process.stdin.flush()
+            if not _answers(process.stdout):
+                self._discard()
+                raise RuntimeError(f"the worker process gave no answer in {CALL_SECONDS:g} s")
             failed, answer = pickle.load(process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError) as error:
             self._discard()
@@ -66,6 +90,12 @@ class Worker(ThreadPoolExecutor):
         if child:
             with contextlib.suppress(BrokenPipeError), child.process:  # closes the pipes
                 child.stop()
+
+
+def _answers(pipe: IO[bytes]) -> bool:
+    waiting = select.poll()
+    waiting.register(pipe, select.POLLIN)
+    return bool(waiting.poll(1000 * CALL_SECONDS))
 
 
 def serve() -> None:

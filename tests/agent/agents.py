@@ -2,13 +2,18 @@
 
 import subprocess
 import sys
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from dataclasses import asdict
+from pathlib import Path
 
 import msgspec
 
 from edge_runtime import Bundle, Reconstructor
 from edge_runtime.agent.config import AgentConfig
+from edge_runtime.agent.ledger import Ledger
+from edge_runtime.agent.service import Agent
+from edge_runtime.agent.store import Store
 from tests.agent.brokers import DEADLINE, free_port, wait_for
 
 MORF = [sys.executable, "-c", "from edge_runtime.cli import main; main()"]
@@ -37,6 +42,47 @@ def offline(site, readings, settings=None):
 
 def essence(results):
     return [(r["id"], r["context"]["alpha"], r["modal_mean"], r["probes"]) for r in results]
+
+
+def distinct(tap):
+    """Results in order of first arrival. Repeats must be identical to count as one."""
+    by_bytes = dict(zip(tap.raw("reconstruction"), tap.seen("reconstruction"), strict=False))
+    return list(by_bytes.values())
+
+
+def balanced(status):
+    """The status, once it is checked that each thing that came in is in exactly one place."""
+    counters = status["counters"]
+    ends = ("reconstructed", "repeated", "skipped", "merged", "commands", "rejected", "dropped")
+    places = [*(counters[end] for end in ends), status["inbox"], status["held"]]
+    assert counters["received"] + counters["split"] == sum(places), status
+    return status
+
+
+def store_path(config):
+    return Path(config.state) / "sites" / f"{config.site}.sqlite"
+
+
+def leave_backlog(config, readings):
+    """As an agent that took the readings in and was killed before it could serve them."""
+    store_path(config).parent.mkdir(parents=True, exist_ok=True)
+    with closing(Store(store_path(config))) as store, (ledger := Ledger(config, store)).transaction():
+        for reading in readings:
+            ledger.tally.counters.received += 1
+            ledger.queue("readings", reading)
+
+
+@contextmanager
+def serving(config, before=lambda agent: None):
+    """As `running`, but without waiting until the agent is online."""
+    with Agent(config) as agent, ThreadPoolExecutor(1) as thread:
+        before(agent)
+        run = thread.submit(agent.run)
+        try:
+            yield agent
+        finally:
+            agent.stop()
+            run.result()
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from edge_runtime.agent import worker as workers
 from edge_runtime.agent.broker import EmbeddedBroker
 from edge_runtime.agent.worker import Worker
 from edge_runtime.errors import MorfError
@@ -80,3 +81,14 @@ def test_the_worker_returns_results_and_errors_and_replaces_a_killed_process():
         abandoned = worker.submit(time.sleep, 600)
         wait_for(abandoned.running)
     assert isinstance(abandoned.exception(), RuntimeError)
+
+
+@linux
+def test_the_worker_ends_when_idle_and_when_a_call_hangs(monkeypatch):
+    monkeypatch.setattr(workers, "IDLE_SECONDS", 0.01)
+    with Worker() as worker:
+        idle = worker.submit(os.getpid).result()
+        wait_for(lambda: not alive(idle))
+        monkeypatch.setattr(workers, "CALL_SECONDS", 0.01)
+        with pytest.raises(RuntimeError, match="no answer"):
+            worker.submit(time.sleep, 600).result()

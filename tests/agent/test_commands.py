@@ -4,18 +4,15 @@ import re
 import socket
 import subprocess
 import time
-import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import msgspec
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from edge_runtime import MorfError, Reading, Settings
+from edge_runtime import MorfError, Reading
 from edge_runtime.agent.client import Client
-from edge_runtime.agent.config import AgentConfig, read_config
 from edge_runtime.agent.listen import describe
 from edge_runtime.agent.replay import SUBSCRIPTIONS, Replay
 from edge_runtime.agent.service import running
@@ -95,7 +92,7 @@ def test_replay_is_paced_by_the_readings_times(mosquitto):
 
 
 def test_replay_fails_with_the_reason_when_everything_is_refused(site, tmp_path):
-    (table := tmp_path / "readings.csv").write_text("time,S01\n0.0,1\n0.1,2\n")
+    (table := tmp_path / "readings.csv").write_text("time,w4\n0.0,1\n0.1,2\n")
     with running(configure(site, tmp_path)) as agent:
         outcome = morf("replay", table, "--site", "deck", "--broker", agent.url)
     assert outcome.exit_code == 1
@@ -144,15 +141,6 @@ def test_a_mistake_in_the_settings_gets_one_line(tmp_path, text, complaint):
 
 def test_listen_prints_no_control_characters_from_a_message():
     assert describe("rejected", {"id": "\x1b[2J", "reason": "a\nb"}) == "Refused ?[2J: a?b"
-
-
-def test_the_reference_config_shows_every_key_at_its_default():
-    text = re.sub(r"^# (\w+ = )", r"\1", (CONFIGS / "agent.toml").read_text(), flags=re.M)
-    shown, defaults = tomllib.loads(text), msgspec.to_builtins(AgentConfig())
-    examples = {"site": shown["site"], "bundle": shown["bundle"]}  # keys with no default
-    defaults["broker"]["url"], defaults["model"]["samples"] = shown["broker"]["url"], Settings().sample_count
-    assert shown == defaults | examples
-    assert read_config(CONFIGS / "agent.toml").bundle == str(CONFIGS / shown["bundle"])
 
 
 def test_the_shipped_mosquitto_settings_keep_a_long_queue_over_a_restart(site, readings, tmp_path):

@@ -1,53 +1,58 @@
 """Kills, restarts, full queues and bugs."""
 
-import json
 import os
 import shutil
 import signal
-import sqlite3
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from pathlib import Path
 
 import pytest
+from msgspec import msgpack, structs
 
+from benchmarks.campaign.run import Campaign, Plan
+from benchmarks.campaign.wiretap import Wiretap
 from edge_runtime import MorfError, Reconstructor
 from edge_runtime.agent.connection import Address, Connection
 from edge_runtime.agent.service import Agent, running
-from edge_runtime.agent.store import Queue, Store
-from tests.agent.agents import agent_process, configure, essence, offline, payload
+from edge_runtime.agent.store import Store
+from edge_runtime.inputs import Intake
+from tests.agent.agents import (
+    agent_process,
+    balanced,
+    configure,
+    distinct,
+    essence,
+    leave_backlog,
+    offline,
+    payload,
+    serving,
+    store_path,
+)
 from tests.agent.brokers import DEADLINE, Mosquitto, Tap, free_port, listening, wait_for
 
 
-def distinct(tap):
-    """Results in order of first arrival. Repeats must be identical to count as one."""
-    by_bytes = dict(zip(tap.raw("reconstruction"), tap.seen("reconstruction"), strict=False))
-    return list(by_bytes.values())
+@pytest.mark.parametrize("kind", ["mosquitto", "nats"])
+def test_a_short_fault_campaign_accounts_for_every_reading(site, tmp_path, kind):
+    if kind == "mosquitto":
+        Mosquitto(tmp_path / "unused")  # skips if there is none
+    plan = Plan(readings=600, kills=2, early_kills=0, broker_stops=1, broker_kills=0, cuts=1)
+    figures = Campaign(kind, site.bundle, tmp_path, plan).run()
+    assert figures.sound, figures
+    assert figures.results + figures.refusals == 600
+    assert figures.refusals > 0
 
 
-def leave_backlog(config, readings):
-    path = Path(config.state) / "sites" / "deck.sqlite"
-    path.parent.mkdir(parents=True)
-    with closing(Store(path)) as store, store.transaction():
-        for reading in readings:
-            store.inbox.put("readings", json.dumps(payload(reading)).encode())
-
-
-def test_kill_9_in_mid_stream_loses_and_changes_nothing(site, readings, broker, tmp_path):
-    stream = readings[:150]
-    with Tap(broker.url) as tap:
-        with agent_process(site, tmp_path, "--broker", broker.url) as process:
-            tap.publish(*map(payload, stream))
-            tap.wait("reconstruction", 10)
-            process.kill()
-        tap.status("offline")
-        with running(configure(site, tmp_path, broker.url)):
-            tap.status(reconstructed=len(stream))
-            wait_for(lambda: len(distinct(tap)) >= len(stream))
-    by_id = {reading.id: reading for reading in stream}
-    served = [by_id.pop(result["id"]) for result in distinct(tap)]  # nats-server may redeliver out of order
-    assert not by_id
-    assert essence(distinct(tap)) == offline(site, served)
+def test_a_link_that_goes_silent_is_noticed_and_its_backlog_sent(site, readings, mosquitto, tmp_path):
+    with Tap(mosquitto.url) as tap, Wiretap(mosquitto.port) as link:
+        config = configure(site, tmp_path, link.url)
+        brief = structs.replace(config.broker, keepalive_seconds=1)  # less than a file may set
+        with running(structs.replace(config, broker=brief)):
+            tap.publish(*map(payload, readings[:40]))
+            tap.wait("reconstruction")
+            link.mute()
+            tap.publish(*map(payload, readings[40:60]))
+            wait_for(lambda: len(distinct(tap)) >= 60)
+            balanced(tap.status(reconstructed=60))
+    assert essence(distinct(tap)) == offline(site, readings[:60])
 
 
 def test_readings_flow_again_after_the_broker_is_killed(site, readings, broker, tmp_path):
@@ -68,22 +73,18 @@ def test_a_backlog_is_served_without_a_broker_and_sent_when_one_comes(site, read
     leave_backlog(config, readings[:120])
     with Tap(nats.url, client_id="subscriber") as tap:
         nats.kill()
-        with Agent(config) as agent, ThreadPoolExecutor(1) as thread:
-            store, serving = agent._session._ledger.store, thread.submit(agent.run)
-            try:
-                wait_for(lambda: store.outbox.size >= 10_000)
-                assert store.outbox.size < 20_000
-                assert not agent.wait_until_online(0)
-                nats.start()
-                wait_for(lambda: len(distinct(tap)) == 120)
-            finally:
-                agent.stop()
-                serving.result()
+        with serving(config) as agent:
+            store = agent.sites["deck"].pipeline.ledger.store
+            wait_for(lambda: store.outbox.size >= 10_000)
+            assert store.outbox.size < 20_000
+            assert not agent.wait_until_online(0)
+            nats.start()
+            wait_for(lambda: len(distinct(tap)) == 120)
     assert sorted(essence(distinct(tap))) == sorted(offline(site, readings[:120]))
 
 
 def test_a_full_inbox_drops_its_oldest_and_counts_them(site, readings, mosquitto, tmp_path):
-    room = 3.5 * (len(json.dumps(payload(readings[0]))) + 72)
+    room = 3.5 * (len(msgpack.encode(payload(readings[0]))) + 72)
     config = configure(site, tmp_path, mosquitto.url, store={"inbox_megabytes": room / 1e6})
     with Tap(mosquitto.url) as tap:
         with running(config):
@@ -91,7 +92,7 @@ def test_a_full_inbox_drops_its_oldest_and_counts_them(site, readings, mosquitto
         tap.publish(*map(payload, readings[:20]))  # these arrive together at the next start
         with running(config):
             wait_for(lambda: readings[19].id in [result["id"] for result in tap.seen("reconstruction")])
-        counters = tap.status("stopped", received=20)["counters"]
+        counters = balanced(tap.status("stopped", received=20))["counters"]
     assert counters["dropped"] == 20 - counters["reconstructed"] == len(tap.seen("rejected")) > 0
     assert "inbox is full" in tap.seen("rejected")[0]["reason"]
 
@@ -120,26 +121,6 @@ def test_a_signal_stops_the_agent_and_its_broker_cleanly(site, tmp_path, number)
         tap.status("stopped")
     assert not listening(port)
     assert "Traceback" not in (tmp_path / "agent.log").read_text()
-
-
-def test_a_reading_that_cannot_be_stored_is_not_acknowledged(
-    site, readings, mosquitto, tmp_path, monkeypatch
-):
-    def full(*_):
-        raise sqlite3.OperationalError("database or disk is full")
-
-    def serve_on_a_full_disk():
-        with monkeypatch.context() as patch, running(config):
-            patch.setattr(Queue, "put", full)
-            tap.publish(payload(readings[0]))
-            tap.status("offline")  # never online and deaf
-
-    config = configure(site, tmp_path, mosquitto.url)
-    with Tap(mosquitto.url) as tap:
-        with pytest.raises(MorfError, match=r"deck\.sqlite: database or disk is full"):
-            serve_on_a_full_disk()
-        with running(config):
-            assert tap.wait("reconstruction")[0]["id"] == readings[0].id
 
 
 def test_an_error_in_a_network_callback_is_recovered_from(site, readings, mosquitto, tmp_path, monkeypatch):
@@ -173,6 +154,20 @@ def test_a_bug_on_one_reading_spoils_neither_its_batch_nor_the_history(
         assert "ZeroDivisionError" in tap.wait("rejected")[0]["reason"]
 
 
+def test_a_bug_in_a_decoder_spoils_only_its_message(site, readings, mosquitto, tmp_path, monkeypatch):
+    sound = Intake.take
+    monkeypatch.setattr(Intake, "take", lambda *call: 1 / 0 if call[2] == b"bug" else sound(*call))
+    config = configure(site, tmp_path, mosquitto.url)
+    with Tap(mosquitto.url) as tap:
+        with running(config):
+            pass
+        tap.publish(payload(readings[0]), b"bug", payload(readings[1]))  # these arrive together
+        with running(config):
+            balanced(tap.status(received=3, reconstructed=2, rejected=1))
+            assert "ZeroDivisionError" in tap.wait("rejected")[0]["reason"]
+    assert essence(tap.seen("reconstruction")) == offline(site, readings[:2])
+
+
 def test_topics_left_in_an_old_session_do_no_harm(site, readings, broker, tmp_path):
     old = Connection(Address.parse(broker.url), "morf/deck/", ["raw"], "morf-agent-deck")
     old.close()
@@ -188,7 +183,7 @@ def test_a_message_too_large_for_the_broker_does_not_block_the_outbox(site, read
     with Mosquitto(tmp_path / "mosquitto", settings) as broker, Tap(broker.url) as tap:
         config = configure(site, tmp_path, broker.url, broker={"max_packet_bytes": 20_000})
         leave_backlog(config, readings[:1])
-        with closing(Store(tmp_path / "state/sites/deck.sqlite")) as store, store.transaction():
+        with closing(Store(store_path(config))) as store, store.transaction():
             store.outbox.put("reconstruction", b" " * 20_000)
         with running(config):
             assert tap.wait("reconstruction")[0]["id"] == readings[0].id
@@ -204,6 +199,21 @@ def test_a_damaged_store_is_reported_and_the_agent_serves(site, readings, mosqui
     alert = tap.seen("alerts")[0]
     assert alert["kind"] == "store_damaged"
     assert (tmp_path / "state/sites" / alert["detail"]).read_bytes() == b"not a database" * 100
+
+
+def test_damage_met_while_serving_costs_only_the_damaged_reading(site, readings, mosquitto, tmp_path):
+    config = configure(site, tmp_path, mosquitto.url)
+    leave_backlog(config, readings[:10])
+
+    def damage(agent):
+        database = agent.sites["deck"].pipeline.ledger.store._db
+        database.execute("UPDATE inbox SET payload = zeroblob(length(payload)) WHERE seq = 5")
+
+    with Tap(mosquitto.url) as tap, serving(config, before=damage):
+        balanced(tap.status(received=10, reconstructed=9, dropped=1))
+        wait_for(lambda: len(distinct(tap)) == 9)
+    assert essence(distinct(tap)) == offline(site, readings[:4] + readings[5:10])
+    assert [alert["kind"] for alert in tap.seen("alerts")] == ["store_damaged"]
 
 
 def test_a_state_folder_takes_one_agent(site, mosquitto, tmp_path):

@@ -1,5 +1,7 @@
 """What a subscriber sees from a healthy agent, and from one that is sent nonsense."""
 
+import codecs
+import json
 import time
 from dataclasses import replace
 from urllib.parse import unquote
@@ -10,7 +12,7 @@ from msgspec import structs
 from edge_runtime import Bundle, Reading, Reconstructor
 from edge_runtime.agent import topics
 from edge_runtime.agent.service import running
-from tests.agent.agents import configure, essence, offline, payload
+from tests.agent.agents import balanced, configure, essence, offline, payload
 from tests.agent.brokers import Tap, wait_for
 
 
@@ -76,7 +78,7 @@ def test_bad_messages_are_refused_with_reasons_and_leave_no_trace(site, readings
             assert reason in tap.wait("rejected", count)[-1]["reason"]
         tap.publish(payload(other, values=dict(other.values) | {"battery": 12.6}))
         assert essence(tap.wait("reconstruction", 2)) == offline(site, [good, other])
-        tap.status(received=7, reconstructed=2, rejected=5, unknown_names=2)
+        balanced(tap.status(received=7, reconstructed=2, rejected=5, unknown_names=2))
 
 
 def test_good_readings_behind_a_flood_of_junk_are_served(site, readings, broker, tmp_path):
@@ -91,14 +93,52 @@ def test_good_readings_behind_a_flood_of_junk_are_served(site, readings, broker,
 
 
 def test_one_dead_sensor_leaves_the_others_in_use(site, readings, tmp_path):
-    dead, marks = next(iter(readings[0].values)), [float("nan"), "NAN", None, 9.9e37]
+    dead, marks = next(iter(readings[0].values)), [float("nan"), "NAN", None, 9.9e37, -9999]
     with running(configure(site, tmp_path)) as agent, Tap(agent.url) as tap:
         for reading, mark in zip(readings, marks, strict=False):
             tap.publish(payload(reading, values=dict(reading.values) | {dead: mark}))
-        results = tap.wait("reconstruction", 4)
-        assert tap.status(reconstructed=4)["sensors"]["missing"] == [dead]
-    without = [replace(r, values=dict(r.values) | {dead: None}) for r in readings[:4]]
+        results = tap.wait("reconstruction", 5)
+        assert tap.status(reconstructed=5)["sensors"]["missing"] == [dead]
+    without = [replace(r, values=dict(r.values) | {dead: None}) for r in readings[:5]]
     assert essence(results) == offline(site, without)
+
+
+def test_a_byte_order_mark_and_a_closing_nul_are_read(site, readings, mosquitto, tmp_path):
+    first, second = (json.dumps(payload(reading)).encode() for reading in readings[:2])
+    with Tap(mosquitto.url) as tap, running(configure(site, tmp_path, mosquitto.url)):
+        tap.publish(codecs.BOM_UTF8 + first, second + b"\0")
+        assert essence(tap.wait("reconstruction", 2)) == offline(site, readings[:2])
+
+
+def test_later_data_changes_no_earlier_result_and_stragglers_no_later_one(
+    site, readings, mosquitto, tmp_path
+):
+    straggler, others = readings[10], readings[:10] + readings[11:30]
+    with Tap(mosquitto.url) as tap, running(configure(site, tmp_path, mosquitto.url)):
+        tap.publish(*map(payload, [*others[:20], straggler, *others[20:], readings[0]]))
+        *results, again = tap.wait("reconstruction", 31)
+    assert again == results[0]
+    assert "late" in (late := results.pop(20))["flags"]
+    assert essence([late]) == offline(site, [straggler])
+    assert essence(results) == offline(site, others)
+
+
+def test_one_regime_with_a_stuck_sensor_and_a_spike_in_units_far_apart(site, readings, mosquitto, tmp_path):
+    """The beam's deflections are about 0.01 m and its moments 100,000 N m."""
+    stream, (stuck, spiky) = list(readings), ("M8", "w12")
+    for n in range(120, 200):
+        stream[n] = replace(stream[n], values=dict(stream[n].values) | {stuck: readings[119].values[stuck]})
+    stream[60] = replace(stream[60], values=dict(stream[60].values) | {spiky: 1.0})
+    with Tap(mosquitto.url) as tap, running(configure(site, tmp_path, mosquitto.url)):
+        tap.publish(*map(payload, stream))
+        results = tap.wait("reconstruction", len(stream))
+    assert (spiky in results[60]["missing"], stuck in results[-1]["faults"]) == (True, True)
+    assert all(0.3 < result["context"]["alpha"] < 3 for result in results[20:])
+    assert len({result["context"]["regime"] for result in results}) == 1
+    truth = np.load(site.truth)["fields"]
+    for probe, true in (("sag", truth[:, 0, 10]), ("moment", truth[:, 1, 14])):
+        errors = np.array([result["probes"][probe]["mean"] for result in results]) - true
+        assert np.sqrt(np.mean(errors**2)) < 0.15 * true.std()
 
 
 def test_a_stale_retained_reading_is_neither_an_event_nor_history(site, readings, broker, tmp_path):

@@ -1,10 +1,29 @@
+import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 
-from edge_runtime.agent.store import VERSION, Store
+from edge_runtime.agent.database import VERSION
+from edge_runtime.agent.store import Store
 from edge_runtime.errors import MorfError
+
+
+def set_aside(store):
+    name = store.records("store").get("damaged")
+    return name and store.path.with_name(name.decode())
+
+
+def test_a_failed_transaction_inside_another_undoes_only_itself(tmp_path):
+    with closing(Store(tmp_path / "s.sqlite")) as store, store.transaction():
+        store.inbox.put("readings", b"kept")
+        with suppress(ZeroDivisionError), store.transaction():
+            store.inbox.remove(store.inbox.next().seq)
+            store.outbox.put("reconstruction", b"undone")
+            raise ZeroDivisionError
+        assert (store.inbox.length, store.outbox.length) == (1, 0)
+    with closing(Store(tmp_path / "s.sqlite")) as store:
+        assert (store.inbox.next().payload, store.outbox.length) == (b"kept", 0)
 
 
 def test_a_failed_transaction_leaves_nothing_behind(tmp_path):
@@ -49,18 +68,22 @@ def test_a_store_from_a_newer_agent_is_refused_and_left_alone(tmp_path):
     assert path.read_bytes() == before
 
 
-@pytest.mark.parametrize("start", [0, 8192, 65536])
-def test_a_damaged_store_is_set_aside_whole(tmp_path, start):
+@pytest.mark.parametrize(("start", "fewest"), [(0, 0), (8192, 0), (65536, 480)])
+def test_a_damaged_store_is_set_aside_whole_and_its_sound_messages_rescued(tmp_path, start, fewest):
     path = tmp_path / "s.sqlite"
     with closing(Store(path)) as store, store.transaction():
-        for _ in range(500):
-            store.inbox.put("readings", b"x" * 200)
+        for n in range(500):
+            store.inbox.put("readings", b"%200d" % (n + 1))
     damaged = bytearray(path.read_bytes())
     damaged[start : start + 4096] = b"\xa5" * 4096
     path.write_bytes(damaged)
     with closing(Store(path)) as store:
-        assert store.set_aside.read_bytes() == damaged
-        assert store.inbox.length == 0
+        assert set_aside(store).read_bytes() == damaged
+        assert store.inbox.length >= fewest
+        row = store.inbox.next()
+        while row:
+            assert int(row.payload) == row.seq
+            row = store.inbox.next(after=row.seq)
 
 
 def test_a_write_torn_by_a_power_cut_keeps_the_backlog_before_it(tmp_path):
@@ -71,14 +94,32 @@ def test_a_write_torn_by_a_power_cut_keeps_the_backlog_before_it(tmp_path):
         (tmp_path / "cut.sqlite").write_bytes((tmp_path / "live.sqlite").read_bytes())
         (tmp_path / "cut.sqlite-wal").write_bytes((tmp_path / "live.sqlite-wal").read_bytes()[:-1000])
     with closing(Store(tmp_path / "cut.sqlite")) as store:
-        assert (store.set_aside, store.inbox.length, store.inbox.next().payload) == (None, 1, b"acknowledged")
+        assert (set_aside(store), store.inbox.length, store.inbox.next().payload) == (
+            None,
+            1,
+            b"acknowledged",
+        )
 
 
 def test_a_flipped_bit_in_the_saved_history_is_noticed(tmp_path):
     path = tmp_path / "s.sqlite"
     with closing(Store(path)) as store, store.transaction():
-        store.save("model", {"history": b"alpha = 2"})
+        store.save("model", {"history": b"alpha = 2", "more": b"of it"})
+        store.save("tare", {"zero": b"312"})
     path.write_bytes(path.read_bytes().replace(b"alpha = 2", b"alpha = 3"))
     with closing(Store(path)) as store:
-        assert store.set_aside.exists()
-        assert store.records("model") == {}
+        assert set_aside(store).exists()
+        assert (store.records("model"), store.records("tare")) == ({}, {"zero": b"312"})
+
+
+def test_a_rescue_reads_what_a_killed_agent_left_in_the_log(tmp_path):
+    with closing(Store(tmp_path / "live.sqlite")) as store:
+        with store.transaction():
+            store.inbox.put("readings", b"acknowledged")
+            store.save("model", {"history": b"alpha = 2"})
+        store._db.execute("UPDATE records SET crc = 0")
+        for suffix in ("", "-wal"):
+            shutil.copy(tmp_path / f"live.sqlite{suffix}", tmp_path / f"killed.sqlite{suffix}")
+    with closing(Store(tmp_path / "killed.sqlite")) as store:
+        assert set_aside(store).exists()
+        assert store.inbox.next().payload == b"acknowledged"

@@ -1,0 +1,126 @@
+"""All that a site does between taking a message from the broker and having its answer in the outbox."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import Any
+
+from edge_runtime import Bundle, Reconstruction
+from edge_runtime.agent import backlog, topics
+from edge_runtime.agent.config import AgentConfig
+from edge_runtime.agent.connection import Message
+from edge_runtime.agent.fields import Fields
+from edge_runtime.agent.ledger import Ledger
+from edge_runtime.agent.processor import Processor
+from edge_runtime.agent.reception import Reception
+from edge_runtime.agent.refits import Refits
+from edge_runtime.agent.room import Room
+from edge_runtime.agent.store import is_disk_full
+from edge_runtime.deploy.updater import Updater
+
+
+class Pipeline:
+    """It has no socket, and goes on whether or not there is a broker."""
+
+    def __init__(
+        self,
+        config: AgentConfig,
+        ledger: Ledger,
+        updater: Updater,
+        executor: Executor,
+        wake: Callable[[], None],
+    ) -> None:
+        self.ledger, self.updater, self.room = ledger, updater, Room(config, ledger.store)
+        self.fields = Fields(config, wake)
+        self.latest: Reconstruction | None = None
+        self._config, self._refits = config, Refits(executor, wake)
+        self._build(updater.bundle)
+        self._untidy = True
+
+    def close(self) -> None:
+        self.fields.close()
+
+    @property
+    def has_work(self) -> bool:
+        waiting = self.ledger.store.inbox.length > 0 and self.ledger.has_room
+        return waiting and self.room.to_serve and not self._refits.awaited
+
+    @property
+    def due(self) -> float:
+        """Seconds until a half-assembled event must be closed."""
+        deadline = self.reception.intake.due
+        return float("inf") if deadline is None or not self.room.to_take else deadline - time.time()
+
+    def step(self, arrived: Sequence[Message] = (), *, serve: bool = True, quiet: bool = False) -> bool:
+        """Admit messages and serve a batch, with one wait for the disk. True if that has committed.
+
+        `quiet` says that the broker has nothing more for us, so that no straggler is on its way.
+        """
+        overdue = quiet and self.due <= 0
+        if not (arrived or overdue or (serve and self.has_work)):
+            return True
+        with self.writing():
+            with self.ledger.transaction():
+                if arrived:
+                    self.reception.admit(arrived)
+                if overdue:
+                    self.reception.close_overdue()
+                latest = self._processor.serve_batch() if serve and self.has_work else None
+            if latest:
+                self.latest = self.fields.latest = latest
+            return True
+        self._build(self.bundle)  # what is in memory has run ahead of the store
+        return False
+
+    def keep_house(self) -> None:
+        """What is due between two batches."""
+        self.room.look()
+        if self.updater.step(self._build):
+            self.latest, self._untidy = None, True
+        if not self.room.to_write:
+            return
+        with self.writing():
+            if self._untidy:
+                self.ledger.own_up_to_damage(self.reception.intake.held)
+                with self.ledger.transaction():
+                    self._processor.forget_histories(but=self.updater.fingerprints)
+                self._untidy = False
+            self.ledger.release_refusal()
+            self.ledger.store.tidy()
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """A full disk ends the block, and is noted in `room`."""
+        try:
+            yield
+        except Exception as error:
+            if not is_disk_full(error):
+                raise
+            self.room.ran_out()
+
+    def status(self) -> dict[str, Any]:
+        latest = self.latest
+        return {
+            "model": self.bundle.id,
+            **self.ledger.summary(self.reception.intake.held),
+            "lag": round(backlog.lag(self.ledger.store.inbox.next()), 3),
+            "latest": {"id": latest.id, "time": latest.time} if latest else None,
+            "sensors": {
+                "total": len(self.bundle.manifest.sensors),
+                "missing": latest.missing if latest else (),
+                "faults": latest.faults if latest else {},
+                "coverage": latest.sensor_coverage if latest else None,
+            },
+            "alerts": [alert.describe() for alert in self.ledger.tally.alerts],
+            "tare": self._processor.tare.status(),
+            "deployment": self.updater.status,
+        }
+
+    def _build(self, bundle: Bundle) -> None:
+        """Serve with this model, from what the store holds. All or nothing."""
+        commands = {topics.FIELD_REQUEST: self.fields.request, topics.DEPLOY: self.updater.handle}
+        reception = Reception(self._config, bundle, self.ledger, commands)
+        self._processor = Processor(self._config, bundle, self.ledger, self._refits)
+        self.reception, self.bundle = reception, bundle
+        self.fields.use(bundle)

@@ -1,0 +1,134 @@
+"""One site of an agent, from its start to its stop, through whatever failures it meets."""
+
+import contextlib
+import sqlite3
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from edge_runtime import MorfError
+from edge_runtime.agent.bell import Bell
+from edge_runtime.agent.bundles import Bundles
+from edge_runtime.agent.config import AgentConfig, BrokerConfig
+from edge_runtime.agent.ledger import Ledger, site_log
+from edge_runtime.agent.pipeline import Pipeline
+from edge_runtime.agent.session import Session
+from edge_runtime.agent.status import Status
+from edge_runtime.agent.store import Store, is_disk_full
+from edge_runtime.deploy.updater import Updater
+
+RETRY_SECONDS = (0.5, 30.0)  # the first wait before starting a failed site again, and the longest
+
+
+class Site:
+    """A failure closes all that the site has open. It says why in its status, and starts again."""
+
+    def __init__(self, config: AgentConfig, bundles: Bundles, executor: Executor) -> None:
+        self.name, self.status, self.bell = config.site, Status(config), Bell()
+        self.pipeline: Pipeline | None = None  # None while the site is failed
+        self._config, self._bundles, self._executor = config, bundles, executor
+        self._path = Path(config.state) / "sites" / f"{config.site}.sqlite"
+        self._log = site_log(__name__, config.site)
+        self._resources = ExitStack()
+        self._retry_now = False
+        self._error: Exception | None = None
+        self._logged: str | None = None
+
+    @property
+    def lacks_room(self) -> bool:
+        pipeline = self.pipeline
+        return not pipeline.room.to_take if pipeline else self.status.current["state"] == "disk_full"
+
+    def open(self) -> None:
+        """Load the model and the store. If that fails, `status` says why."""
+        config, ring = self._config, self.bell.ring
+        try:
+            with ExitStack() as stack:
+                updater = stack.enter_context(closing(self._updater()))
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                ledger = Ledger(config, stack.enter_context(closing(Store(self._path))))
+                pipeline = Pipeline(config, ledger, updater, self._executor, ring)
+                self.pipeline, self._resources = stack.enter_context(closing(pipeline)), stack.pop_all()
+        except Exception as error:
+            self._fail(error)
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def reload(self) -> None:
+        """Take up a changed bundle file; a failed site tries again at once. Safe in a signal handler."""
+        self._retry_now = True
+        if pipeline := self.pipeline:
+            pipeline.updater.reload()
+        self.bell.ring()
+
+    def run(self, broker: Callable[[], BrokerConfig]) -> None:
+        """After `open`, until the bell says stop."""
+        pause = RETRY_SECONDS[0]
+        while not self.bell.stopping:
+            began = time.monotonic()
+            self._serve(broker)
+            if time.monotonic() - began > RETRY_SECONDS[1]:
+                pause, self._logged = RETRY_SECONDS[0], None
+            if not self.bell.stopping:
+                self._log_failure()
+                self._stand_by(broker, time.monotonic() + pause)
+                pause = min(2 * pause, RETRY_SECONDS[1])
+            if not self.bell.stopping:
+                self.open()
+        self.status.set(self.status.current | {"state": "stopped"})
+
+    def _updater(self) -> Updater:
+        config = self._config
+        return Updater(
+            config.deploy,
+            config.site,
+            Path(config.bundle),
+            Path(config.state) / "models" / config.site,
+            settings=config.model,
+            max_packet=config.broker.max_packet_bytes,
+            wake=self.bell.ring,
+            check=config.check_model,
+            load=self._bundles.load,
+        )
+
+    def _serve(self, broker: Callable[[], BrokerConfig]) -> None:
+        if self.pipeline:
+            try:
+                Session(self._config, self.pipeline, self.status, self.bell).run(broker)
+            except Exception as error:
+                self._fail(error)
+                self.pipeline = None
+                with contextlib.suppress(Exception):
+                    self.close()
+
+    def _fail(self, error: Exception) -> None:
+        if isinstance(error, MorfError):
+            problem = str(error)
+        elif isinstance(error, sqlite3.Error):
+            problem = f"{self._path}: {error}. Check the disk's space and permissions."
+        elif isinstance(error, OSError):
+            problem = f"{error.filename or self._path}: {error.strerror or error}. Check the disk."
+        else:
+            problem, self._error = f"The agent met a bug ({error!r}). Please report it.", error
+        self.status.turned = None
+        self.status.set(
+            {"state": "disk_full" if is_disk_full(error) else "failed", "problem": problem[:1000]}
+        )
+
+    def _log_failure(self) -> None:
+        """Once for each cause, with a bug's traceback."""
+        bug, self._error = self._error, None
+        if self._logged != (problem := self.status.current["problem"]):
+            self._log.error("%s The site will be started again.", problem, exc_info=bug)
+            self._logged = problem
+
+    def _stand_by(self, broker: Callable[[], BrokerConfig], until: float) -> None:
+        """Publish the failure, outside the site's session, so that its readings wait at the broker."""
+        self._retry_now = False
+        with contextlib.suppress(MorfError, OSError):
+            self.status.publish_alone(broker())
+        while not (self.bell.stopping or self._retry_now) and (left := until - time.monotonic()) > 0:
+            self.bell.wait(left)
