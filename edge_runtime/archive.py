@@ -10,6 +10,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from types import NoneType
 from typing import IO, Any, Generic, TypeVar
 
 import msgspec
@@ -165,6 +166,8 @@ def _read_member(archive: zipfile.ZipFile, name: str, expected: str) -> np.ndarr
 
 def flatten(value: Any, prefix: str = "") -> dict[str, np.ndarray]:
     """The arrays of nested dataclasses, each named by its path of fields and laid out as if read back."""
+    if value is None:
+        return {}
     if not dataclasses.is_dataclass(value):
         return {prefix.rstrip("/"): np.asarray(value, order="C")}
     return {
@@ -175,7 +178,10 @@ def flatten(value: Any, prefix: str = "") -> dict[str, np.ndarray]:
 
 
 def unflatten(kind: type[T], members: Mapping[str, Any], prefix: str = "") -> T:
-    """The inverse of `flatten`. An absent array is a KeyError."""
+    """The inverse of `flatten`. An absent array is a KeyError, unless its field may be None."""
+    if NoneType in (choices := typing.get_args(kind)):
+        stored = any(f"{name}/".startswith(prefix) for name in members)
+        return unflatten(choices[0], members, prefix) if stored else typing.cast(T, None)
     if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
         return members[prefix.rstrip("/")]
     hints = typing.get_type_hints(kind)

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from edge_runtime.archive import Format, flatten, unflatten
-from edge_runtime.arrays import Indices, Matrix, Vector
+from edge_runtime.arrays import Indices, Mask, Matrix, Vector
 from edge_runtime.context.training_range import TrainingRange
 from edge_runtime.errors import MorfError
 from edge_runtime.manifest import Manifest
-from edge_runtime.posterior.basis import Basis, Pod
+from edge_runtime.mesh import Mesh
+from edge_runtime.posterior.basis import Basis, Pod, Sums
 from edge_runtime.posterior.onnx_network import OnnxNetwork
 from edge_runtime.posterior.peaks import PeakIndex, PeakSearch
 from edge_runtime.posterior.reference import Reference, SensorModel
@@ -35,6 +36,8 @@ class Model:
     network_spread: Spread
     reference_spread: Spread
     health: HealthModel
+    mesh: Mesh | None = None
+    masked: Mask | None = None  # where the field has no value, (channels, points)
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,6 +52,7 @@ class Bundle:
     velocity: bytes  # ONNX
     self_test: SelfTest
     peak_index: PeakIndex
+    probe_sums: Sums | None = None  # every probe, if any is a weighted sum
     id: str = ""
     version: int = BUNDLE.version  # of the file that it was read from
 
@@ -67,6 +71,7 @@ class Bundle:
                 velocity=members["velocity.onnx"],
                 self_test=unflatten(SelfTest, members, "self_test/"),
                 peak_index=unflatten(PeakIndex, members, "peak_index/"),
+                probe_sums=unflatten(Sums, members, "probes/") if "probes/mean" in members else None,
                 id=contents.digest[:12],
                 version=contents.version,
             )
@@ -76,6 +81,7 @@ class Bundle:
     def save(self, path: Path) -> None:
         arrays = flatten(self.model) | flatten(self.reference, "reference/")
         arrays |= flatten(self.self_test, "self_test/") | flatten(self.peak_index, "peak_index/")
+        arrays |= flatten(self.probe_sums, "probes/")
         arrays["reference_variance"] = self.reference_variance
         graphs = {"encoder.onnx": self.encoder, "velocity.onnx": self.velocity}
         BUNDLE.write(path, self.manifest, {**arrays, **graphs})
@@ -102,20 +108,22 @@ class Bundle:
 
     @cached_property
     def sensor_rows(self) -> Indices:
-        return self.manifest.rows(self.manifest.sensors)
+        """The field values that a sensor measures alone, and not in a sum with others."""
+        rows = self.manifest.rows(self.manifest.sensors)
+        return rows[rows >= 0]
 
     @cached_property
     def sensor_scales(self) -> Vector:
-        """What each sensor's reading is divided by to give scaled units."""
-        return self.model.pod.scales[self.sensor_rows // self.points]
+        """What each sensor's reading is divided by to give scaled units. A weight may make it negative."""
+        return self.model.pod.scales_of(self.manifest.weights(self.manifest.sensors))
 
     @cached_property
     def basis(self) -> Basis:
-        return Basis.whole(self.model.pod, self.reference_variance, self.sensor_rows)
+        return Basis.whole(self.model.pod, self.reference_variance, self.manifest.rows(self.manifest.sensors))
 
     @cached_property
     def probe_basis(self) -> Basis:
-        return self.basis[self.manifest.rows(self.manifest.probes)]
+        return self.probe_sums or self.basis[self.manifest.rows(self.manifest.probes)]
 
     @cached_property
     def peak_search(self) -> PeakSearch:

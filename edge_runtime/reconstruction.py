@@ -1,6 +1,6 @@
 """One event's result, and its summaries in physical units."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -65,16 +65,22 @@ class Reconstruction:
         return self._posterior.marginals(basis)
 
     def mean(self) -> Matrix:
-        """The mean field, (channels, points)."""
-        return self._bundle.basis.decode(self.modal_mean).reshape(-1, self._bundle.points)
+        """The mean field, (channels, points). Like `field`, it is NaN where the snapshots are masked."""
+        return self._shaped(self._bundle.basis.decode(self.modal_mean))
 
     def probes(self) -> dict[str, Estimate]:
-        names = [probe.name for probe in self._bundle.manifest.probes]
-        return dict(zip(names, self._estimates(self._bundle.probe_basis), strict=True)) if names else {}
+        manifest = self._bundle.manifest
+        if not manifest.probes:
+            return {}
+        estimates = self._estimates(self._bundle.probe_basis, map(manifest.unit_of, manifest.probes))
+        return {probe.name: estimate for probe, estimate in zip(manifest.probes, estimates, strict=True)}
 
     def peaks(self) -> dict[str, Peak]:
         points = self._bundle.peak_search.points(self.modal_mean)
-        estimates = self._estimates(self._bundle.basis[np.arange(len(points)) * self._bundle.points + points])
+        if (masked := self._bundle.model.masked) is not None:  # a channel that is 0 everywhere has no peak
+            points = np.where(masked[np.arange(len(points)), points], masked.argmin(axis=1), points)
+        basis = self._bundle.basis[np.arange(len(points)) * self._bundle.points + points]
+        estimates = self._estimates(basis, self._bundle.manifest.units)
         return {
             channel: Peak(**vars(estimate), point=int(point))
             for channel, estimate, point in zip(
@@ -90,16 +96,21 @@ class Reconstruction:
             marginals = self.marginals(basis[tile])
             summary[0, tile], summary[1, tile] = marginals.mean, marginals.std
             summary[2:, tile] = marginals.quantiles(checked)
-        shaped = summary.reshape(len(summary), -1, self._bundle.points)
+        shaped = self._shaped(summary)
         return Field(shaped[0], shaped[1], checked, shaped[2:])
 
-    def _estimates(self, basis: Basis) -> list[Estimate]:
+    def _shaped(self, values: Array) -> Array:
+        shaped = values.reshape(*values.shape[:-1], -1, self._bundle.points)
+        if self._bundle.model.masked is not None:
+            shaped[..., self._bundle.model.masked] = np.nan
+        return shaped
+
+    def _estimates(self, basis: Basis, units: Iterable[str]) -> list[Estimate]:
         marginals = self.marginals(basis)
         rows = np.vstack([marginals.mean, marginals.std, marginals.quantiles(np.array(INTERVAL))]).T.tolist()
-        units = self._bundle.manifest.units
         return [
-            Estimate(mean, std, low, high, units[channel])
-            for (mean, std, low, high), channel in zip(rows, basis.channel, strict=True)
+            Estimate(mean, std, low, high, unit)
+            for (mean, std, low, high), unit in zip(rows, units, strict=True)
         ]
 
 

@@ -15,6 +15,7 @@ from edge_runtime.posterior.reference import Reference
 from edge_runtime.posterior.self_test import TOLERANCE, SelfTest
 from export.compact import packed, peak_index
 from export.graphs import to_onnx
+from export.sums import probe_sums
 from training.checkpoint import Checkpoint
 
 
@@ -37,4 +38,6 @@ def export_bundle(checkpoint: Checkpoint, probes: Sequence[Probe], out: Path) ->
     reference = Reference.of(model.sensors)
     variance = model.pod.variance_under(reference.root)
     compact = replace(model, pod=packed(model.pod, variance))
-    Bundle(manifest, compact, reference, variance, encoder, velocity, self_test, peak_index(model)).save(out)
+    sums = probe_sums(checkpoint, probes, reference) if any(probe.terms for probe in probes) else None
+    index = peak_index(model)
+    Bundle(manifest, compact, reference, variance, encoder, velocity, self_test, index, sums).save(out)

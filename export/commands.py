@@ -1,11 +1,34 @@
 """`morf export`."""
 
+import logging
+from collections.abc import Callable
 from pathlib import Path
 
 import click
 
 from edge_runtime.commands import FILE, check_output
+from edge_runtime.manifest import Probe
 from training.commands import require_training_extra
+from training.domain import Domain
+from training.layout import read_probes
+
+log = logging.getLogger(__name__)
+
+
+def export_files(
+    checkpoint: Path, out: Path, probes: Path | None, report: Callable[[str], None] = log.info
+) -> list[Probe]:
+    """Write a bundle, and give its probes. `report` is told of each that was found from coordinates."""
+    require_training_extra()
+    from export.build import export_bundle
+    from training.checkpoint import Checkpoint
+
+    check_output(out, checkpoint, probes)
+    trained = Checkpoint.load(checkpoint)
+    domain = Domain.of(checkpoint, trained.manifest, trained.model)
+    places = read_probes(probes, domain, report) if probes else []
+    export_bundle(trained, places, out)
+    return places
 
 
 @click.command()
@@ -14,16 +37,7 @@ from training.commands import require_training_extra
 @click.option("--probes", type=FILE, help="CSV of name,channel,point: values to publish with every event.")
 def export(checkpoint: Path, out: Path, probes: Path | None) -> None:
     """Pack a checkpoint into a verified bundle for the gateway."""
-    require_training_extra()
-    from export.build import export_bundle
-    from training.checkpoint import Checkpoint
-    from training.layout import read_probes
-
-    check_output(out, checkpoint, probes)
-    trained = Checkpoint.load(checkpoint)
-    manifest = trained.manifest
-    places = read_probes(probes, manifest.channels, manifest.points, checkpoint) if probes else []
-    export_bundle(trained, places, out)
+    places = export_files(checkpoint, out, probes, click.echo)
     click.echo(
         f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB, {len(places)} probes); ONNX agrees with PyTorch."
     )

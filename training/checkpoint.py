@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from edge_runtime.archive import Format, flatten, unflatten
+from edge_runtime.arrays import Array
 from edge_runtime.bundle import Model
 from edge_runtime.manifest import Manifest
 from edge_runtime.state import prefixed, under
@@ -28,6 +29,7 @@ class Checkpoint:
     manifest: Manifest
     model: Model
     network: SplitNetwork
+    residuals: Array | None = None  # see `ResidualSketch`
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
@@ -35,12 +37,14 @@ class Checkpoint:
         network = SplitNetwork(contents.manifest.network).eval()
         try:
             network.load_state_dict(tensors(under("network/", contents.members)))
-            return cls(contents.manifest.model, unflatten(Model, contents.members), network)
+            model = unflatten(Model, contents.members)
+            return cls(contents.manifest.model, model, network, contents.members.get("residuals"))
         except (KeyError, RuntimeError) as error:
             raise CHECKPOINT.damaged(path, error) from error
 
     def save(self, path: Path) -> None:
         members = flatten(self.model) | prefixed("network/", arrays(self.network.state_dict()))
+        members |= flatten(self.residuals, "residuals")
         CHECKPOINT.write(path, CheckpointManifest(self.manifest, self.network.shape), members)
 
 

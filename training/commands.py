@@ -1,5 +1,7 @@
 """`morf train`."""
 
+import logging
+from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -8,10 +10,15 @@ import click
 from edge_runtime.commands import FILE, check_output
 from edge_runtime.config import read_toml
 from edge_runtime.errors import MorfError
+from edge_runtime.manifest import Manifest
 from edge_runtime.progress import progress_bars
 from training.layout import read_sensors
 from training.options import TrainingOptions
 from training.snapshots import read_snapshots
+
+SNAPSHOTS = click.Path(path_type=Path)  # a file, a folder or a pattern
+
+log = logging.getLogger(__name__)
 
 
 def require_training_extra() -> None:
@@ -22,23 +29,44 @@ def require_training_extra() -> None:
         )
 
 
+def train_files(
+    snapshots: Path,
+    sensors: Path,
+    out: Path,
+    options: TrainingOptions,
+    seed: int,
+    report: Callable[[str], None] = log.info,
+) -> Manifest:
+    """Write a checkpoint. `report` is told how the snapshots were read, and where sensors were found."""
+    require_training_extra()
+    check_output(out, snapshots, sensors)
+    data = read_snapshots(snapshots)
+    layout = read_sensors(sensors, data.domain, report)
+    check_output(out, *data.files)
+    report(data.summary())
+    from training.pipeline import train_model  # torch takes seconds to import, so the checks come first
+
+    with progress_bars() as bars:
+        return train_model(data, layout, options, seed, out, bars).manifest
+
+
 @click.command()
-@click.argument("snapshots", type=FILE)
-@click.option("--sensors", type=FILE, required=True, help="CSV of name,channel,point,noise.")
+@click.argument("snapshots", type=SNAPSHOTS)
+@click.option(
+    "--sensors", type=FILE, required=True, help="CSV of name,channel,point,noise; or x,y,z for point."
+)
 @click.option("--out", type=FILE, required=True, help="The checkpoint to write.")
 @click.option("--config", type=FILE, help="TOML options. Without it, they adapt to the data.")
 @click.option("--seed", type=click.IntRange(0, 2**31), default=0, show_default=True)
 def train(snapshots: Path, sensors: Path, out: Path, config: Path | None, seed: int) -> None:
-    """Learn a posterior from full-field snapshots. Run it again to resume after an interruption."""
-    require_training_extra()
-    options = read_toml(config, TrainingOptions) if config else TrainingOptions()
-    data = read_snapshots(snapshots)
-    layout = read_sensors(sensors, data.channels, data.points, snapshots)
-    check_output(out, snapshots, sensors, config)
-    from training.pipeline import train_model  # torch takes seconds to import, so the checks come first
+    """Learn a posterior from full-field snapshots. Run it again to resume after an interruption.
 
-    with progress_bars() as bars:
-        manifest = train_model(data, layout, options, seed, out, bars).manifest
+    SNAPSHOTS is a .npz, .npy, .h5, .mat, .csv, .pvd or .xdmf file, a folder of .vtu files, a quoted pattern,
+    or a .toml description of any of these.
+    """
+    options = read_toml(config, TrainingOptions) if config else TrainingOptions()
+    check_output(out, config)
+    manifest = train_files(snapshots, sensors, out, options, seed, click.echo)
     scores = manifest.validation
     click.echo(
         f"Wrote {out}: {manifest.modes} modes, {manifest.provenance['variance_kept']:.2%} of the variance. "

@@ -14,6 +14,7 @@ from edge_runtime.posterior.basis import Basis
 from edge_runtime.posterior.reference import Reference
 from edge_runtime.readings.reading import Reading
 from edge_runtime.reconstructor import Reconstructor
+from training.domain import Domain
 from training.scores import Gaussian, Scores, scored_rows, tally
 from training.snapshots import Snapshots
 from training.source import values_at
@@ -120,6 +121,7 @@ def truth_at(bundle: Bundle, truth: Snapshots, events: Indices, rows: Indices) -
     for name, unit, place in zip(manifest.channels, manifest.units, order, strict=True):
         if unit and truth.units[place] not in ("", unit):
             raise MorfError(f'{truth.path}: "{name}" is in {truth.units[place]}. Convert it to {unit}.')
+    truth.domain.check_same_points(Domain.of(truth.path, manifest, bundle.model))
     return values_at(truth, events, order[rows // truth.points] * truth.points + rows % truth.points)
 
 

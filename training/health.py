@@ -11,6 +11,7 @@ from edge_runtime.readings.peers import HealthModel, Peers, prominence
 
 FOLDS = 5
 MOST_EVENTS = 20_000
+MOST_VALUES = 2**22  # fitted on; of more, every second, third, ... stretch of 500 events is kept
 SHRINKAGES = (0.0, 1e-3, 1e-2, 0.1, 1.0, 10.0)  # of each variance, added to it
 FAINT_ENERGY = 0.01  # the energy of a faint response, as a share of that in training
 MARGIN = 1.5  # of a limit over the most evidence that healthy training data gathers
@@ -26,6 +27,7 @@ def fit_health(
     `clean` is (events, sensors), free of noise, in scaled units and in file order.
     """
     order = np.lexsort((np.arange(len(run)) if time is None else time, run))
+    order = order[np.arange(len(order)) // 500 % (1 + clean.size // MOST_VALUES) == 0]
     clean, noise = np.asarray(clean[order], dtype=float), np.asarray(noise, dtype=float)
     run, training = run[order], ~validation[order]
     if training.sum() < 2:

@@ -14,6 +14,8 @@ from training.source import Events
 FOLDS = 4
 ENOUGH_RUNS = 30
 LOSSLESS = 0.01  # the truncation's variance over the reference's
+MOST_VALUES = 2**24  # of the truth, held in memory
+WINDOW = 48  # consecutive events that are kept or dropped together
 
 Trainer = Callable[[Events, Reference], Network]
 
@@ -33,13 +35,20 @@ class HeldOut:
 
     @classmethod
     def of(
-        cls, events: Events, reference: Reference, network: Network, basis: Basis, truth: Matrix
+        cls,
+        events: Events,
+        reference: Reference,
+        network: Network,
+        basis: Basis,
+        truth: Callable[[Indices], Matrix],
+        most_values: int = MOST_VALUES,
     ) -> "HeldOut":
-        """The validation events of a model trained on the others."""
-        held = np.flatnonzero(events.validation)
-        runs = [np.searchsorted(held, run) for run in events.runs(events.validation)]
+        """The validation events of a model trained on the others: all, or as many as `most_values` hold."""
+        kept = thinned(events.runs(events.validation), most_values // len(basis))
+        held = np.sort(np.concatenate(kept))
+        runs = [np.searchsorted(held, run) for run in kept]
         return cls(
-            events.sensors, reference, network, events.variances, basis, runs, events.clean[held], truth
+            events.sensors, reference, network, events.variances, basis, runs, events.clean[held], truth(held)
         )
 
     def unmeasured(self, live: Mask | None = None) -> Indices:
@@ -48,6 +57,22 @@ class HeldOut:
         if not free.any():
             return np.arange(len(free))
         return np.flatnonzero(free if live is None else free | ~live[self.basis.sensor])
+
+
+def thinned(runs: Sequence[Indices], most: int) -> Sequence[Indices]:
+    """About `most` events at most: windows at even steps through the runs, each run's windows joined."""
+    total = sum(map(len, runs))
+    if total <= most:
+        return runs
+    windows = [
+        (number, run[start : start + WINDOW])
+        for number, run in enumerate(runs)
+        for start in range(0, len(run), WINDOW)
+    ]
+    kept: dict[int, list[Indices]] = {}
+    for place in np.linspace(0, len(windows) - 1, max(len(windows) * most // total, 1)).astype(int):
+        kept.setdefault(windows[place][0], []).append(windows[place][1])
+    return [np.concatenate(parts) for parts in kept.values()]
 
 
 def validation_folds(events: Events, validation: HeldOut, train: Trainer) -> list[HeldOut]:
@@ -59,7 +84,7 @@ def validation_folds(events: Events, validation: HeldOut, train: Trainer) -> lis
     """
     basis, runs = validation.basis, events.run.max() + 1
     lossless = basis.truncation.sum() <= LOSSLESS * basis.reference.sum()
-    if len(validation.runs) >= ENOUGH_RUNS or runs < FOLDS or not lossless:
+    if len(events.runs(events.validation)) >= ENOUGH_RUNS or runs < FOLDS or not lossless:
         return [validation]
     folds = [events.run % FOLDS == fold for fold in range(FOLDS)]
     if max(held.mean() for held in folds) > 0.75:
@@ -92,5 +117,8 @@ def _fold(events: Events, basis: Basis, train: Trainer) -> HeldOut:
         loadings=loadings.astype(np.float32),
         reference=np.square(loadings @ reference.root).sum(axis=1).astype(np.float32),
     )
-    truth = basis.mean + basis.scale * (events.coefficients[events.validation] @ basis.loadings.T)
-    return HeldOut.of(refitted, reference, train(refitted, reference), turned, truth)
+
+    def truth(held: Indices) -> Matrix:
+        return basis.mean + basis.scale * (events.coefficients[held] @ basis.loadings.T)
+
+    return HeldOut.of(refitted, reference, train(refitted, reference), turned, truth, MOST_VALUES // 2)

@@ -46,7 +46,7 @@ def train_model(
     bars: Progress,
 ) -> Checkpoint:
     """Train and write the checkpoint, going on from the work of an interrupted call if there is any."""
-    stages = Stages(out, snapshots.path, sensors, options, seed)
+    stages = Stages(out, snapshots.files, sensors, options, seed)
     task = bars.add_task("Decomposing", total=POWER_PASSES + 4)
     if not (arrays := stages.load("source")):
         arrays = flatten(reduce(snapshots, sensors, options, seed, partial(bars.advance, task)))
@@ -105,11 +105,11 @@ def _calibrate(
     pod, channels = source.pod, len(source.pod.scales)
     variance = pod.variance_under(reference.root)
     per_channel = max(1, CALIBRATION_VALUES // channels)
-    rows = scored_rows(variance + pod.truncation, source.sensor_rows, per_channel, seed)
-    rows = np.union1d(rows, source.sensor_rows[variance.ravel()[source.sensor_rows] > 0])
+    measured = source.sensor_rows[source.sensor_rows >= 0]
+    rows = scored_rows(variance + pod.truncation, measured, per_channel, seed)
+    rows = np.union1d(rows, measured[variance.ravel()[measured] > 0])
     basis = Basis.whole(pod, variance, source.sensor_rows)[rows]
-    held = np.flatnonzero(source.validation)
-    validation = HeldOut.of(source, reference, fit.best, basis, values_at(snapshots, held, rows))
+    validation = HeldOut.of(source, reference, fit.best, basis, partial(values_at, snapshots, rows=rows))
     folds = validation_folds(
         source,
         validation,
@@ -133,6 +133,8 @@ def _calibrate(
         network_spread=network_spread,
         reference_spread=reference_spread,
         health=health,
+        mesh=snapshots.mesh,
+        masked=snapshots.masked,
     )
     bars.advance(task)
     manifest = Manifest(
@@ -146,8 +148,8 @@ def _calibrate(
             "trained_by": f"morf-ast {version('morf-ast')}",
             "snapshots": snapshots.path.name,
             "seed": seed,
-            "training_events": len(snapshots) - len(validation.clean),
-            "validation_events": len(validation.clean),
+            "training_events": int((~source.validation).sum()),
+            "validation_events": int(source.validation.sum()),
             "training_steps": fit.best_step,
             "variance_kept": round(
                 float(pod.variances.sum() / (pod.variances.sum() + pod.truncation.sum())), 6
@@ -159,4 +161,4 @@ def _calibrate(
             "reference_nrmse": verdict.reference_nrmse,
         },
     )
-    return Checkpoint(manifest, model, fit.best)
+    return Checkpoint(manifest, model, fit.best, source.residuals)

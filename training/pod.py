@@ -9,6 +9,7 @@ import scipy.linalg
 from edge_runtime.arrays import Indices, Mask, Matrix, Vector
 from edge_runtime.errors import MorfError
 from edge_runtime.posterior.basis import Pod
+from training.residuals import ResidualSketch
 from training.snapshots import Snapshots
 
 ENERGY = 0.999
@@ -17,6 +18,7 @@ MODE_STEP = 64
 OVERSAMPLING = 64
 POWER_PASSES = 3
 EXACT_UP_TO = 1024  # field values
+BLOCK_VALUES = 2**25  # multiplied at once
 # A mode with a smaller share of the variance is single-precision rounding.
 NEGLIGIBLE = 1e-10
 
@@ -31,7 +33,7 @@ class Scaling:
 
     @classmethod
     def of(cls, snapshots: Snapshots, events: Indices) -> "Scaling":
-        origin = snapshots.fields[events[:1]][0].astype(float)
+        origin = snapshots.read(events[:1])[0].astype(float)
         total, squares = np.zeros_like(origin), np.zeros_like(origin)
         for _, block in snapshots.blocks(events):
             for field in block:
@@ -46,21 +48,28 @@ class Scaling:
         return cls(origin + total / len(events), np.where(scales > 0, scales, 1.0), moving)
 
     def blocks(self, snapshots: Snapshots, events: Indices) -> Iterator[tuple[slice, Matrix]]:
-        """Centred, dimensionless events as rows."""
-        weight = self.moving / self.scales[:, None]
-        for place, block in snapshots.blocks(events):
-            scaled = np.empty((len(block), self.mean.size), np.float32)
-            for row, field in zip(scaled, block, strict=True):
-                row[:] = ((field - self.mean) * weight).ravel()
-            yield place, scaled
+        """Centred, dimensionless events as rows. Each block is overwritten by the next."""
+        weight, size = self.moving / self.scales[:, None], max(1, BLOCK_VALUES // self.mean.size)
+        scaled = np.empty((min(size, len(events)), self.mean.size), np.float32)
+        for start in range(0, len(events), size):
+            chosen = events[start : start + size]
+            for place, fields in snapshots.blocks(chosen):
+                scaled[: len(chosen)][place] = ((fields - self.mean) * weight).reshape(len(fields), -1)
+            yield slice(start, start + size), scaled[: len(chosen)]
 
 
 def decompose(
-    snapshots: Snapshots, training: Indices, modes: int | None, seed: int, tick: Callable[[], None]
+    snapshots: Snapshots,
+    training: Indices,
+    modes: int | None,
+    seed: int,
+    tick: Callable[[], None],
+    sketch: ResidualSketch | None = None,
 ) -> tuple[Pod, Matrix]:
     """The POD of the training events, and the normalised coefficients c of all events.
 
-    `tick` is called after each of the POWER_PASSES + 3 passes over the data, at most.
+    `tick` is called after each of the POWER_PASSES + 3 passes over the data, at most. `sketch` is shown
+    what the modes leave out of each event.
     """
     scaling = Scaling.of(snapshots, training)
     tick()
@@ -87,6 +96,8 @@ def decompose(
             coefficients[events[place]] = projected / np.sqrt(variances)
             block -= projected @ vectors.T
             left_out[-1] += np.einsum("ij,ij->j", block, block) / len(events)
+            if sketch:
+                sketch.add(block, 1 / len(events))
     tick()
     vectors *= np.sqrt(variances).astype(np.float32)
     # New events lose more to truncation than those the modes were made from. Only the size of that excess

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -24,9 +25,9 @@ log = logging.getLogger(__name__)
 class Stages:
     """The saved stages of one job. Those of a job with other inputs are ignored."""
 
-    def __init__(self, out: Path, snapshots: Path, *inputs: object) -> None:
-        stat = snapshots.stat()
-        described = msgspec.json.encode([version("morf-ast"), stat.st_size, stat.st_mtime_ns, *inputs])
+    def __init__(self, out: Path, files: Sequence[Path], *inputs: object) -> None:
+        stamps = [(stat.st_size, stat.st_mtime_ns) for stat in map(Path.stat, files)]
+        described = msgspec.json.encode([version("morf-ast"), stamps, *inputs])
         self._job = Job(hashlib.sha256(described).hexdigest())
         self._paths = {stage: out.with_name(f"{out.name}.{stage}.partial") for stage in ("source", "fit")}
 

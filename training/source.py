@@ -1,22 +1,24 @@
 """The snapshots reduced to what the rest of training needs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge_runtime.arrays import Indices, Mask, Matrix, Vector
+from edge_runtime.arrays import Array, Indices, Mask, Matrix, Vector
 from edge_runtime.errors import MorfError
-from edge_runtime.manifest import Sensor, field_rows
+from edge_runtime.manifest import Sensor, Weights
 from edge_runtime.posterior.basis import Pod
 from edge_runtime.posterior.reference import SensorModel
 from training.options import TrainingOptions
 from training.pod import decompose
+from training.residuals import ResidualSketch
 from training.snapshots import Snapshots
 from training.split import hold_out, runs_of
 
 DEAD_LOAD = 5.0  # a mean this many standard deviations from zero does not grow with the load
 LEAST_NOISE = 1e-5  # of a sensor's or its channel's spread; less is lost in single precision
+SUMMED_EVENTS = 256  # at once, since a sum may have many terms
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ class Source(Events):
     """The events, with the way back to the field."""
 
     pod: Pod
-    sensor_rows: Indices  # in the flattened field
+    sensor_rows: Indices  # in the flattened field; -1 for a sum of several values
+    residuals: Array  # see `ResidualSketch`
 
 
 def scales_with_load(sensors: SensorModel) -> bool:
@@ -62,13 +65,34 @@ def unloaded(pod: Pod) -> Vector:
     return -np.einsum("cp,cpm->m", pod.mean / pod.scales[:, None], pod.loadings) / pod.variances
 
 
+def in_scaled_units(weights: Weights, pod: Pod, scales: Vector) -> Weights:
+    """The same sums, divided by `scales`, as a map from the scaled field."""
+    channels = weights.rows[weights.columns] // pod.mean.shape[1]
+    divisors = np.repeat(scales, np.diff(weights.offsets))
+    return replace(weights, weights=weights.weights * pod.scales[channels] / divisors)
+
+
+def summed_loadings(pod: Pod, scaled: Weights) -> Matrix:
+    """How each sum sees the modes, (places, modes)."""
+    return np.ascontiguousarray(scaled(pod.loadings.reshape(-1, len(pod.variances))[scaled.rows].T).T)
+
+
 def values_at(snapshots: Snapshots, events: Indices, rows: Indices) -> Matrix:
-    """Some values of some events, in physical units. The whole of each event is checked to be finite."""
+    """Some values of some events, in physical units."""
     values = np.empty((len(events), len(rows)))
     for place, block in snapshots.blocks(events):
-        snapshots.check_finite(events[place], block)
         values[place] = block.reshape(len(block), -1)[:, rows]
     return values
+
+
+def sums_at(snapshots: Snapshots, events: Indices, weights: Weights) -> Matrix:
+    """What some sensors or probes would read, free of noise, in their own units, (events, places)."""
+    return np.concatenate(
+        [
+            weights(values_at(snapshots, events[start : start + SUMMED_EVENTS], weights.rows))
+            for start in range(0, len(events), SUMMED_EVENTS)
+        ]
+    )
 
 
 def reduce(
@@ -79,24 +103,25 @@ def reduce(
     tick: Callable[[], None],
 ) -> Source:
     """Split the events, decompose the training ones, and model the sensors."""
-    rows = field_rows(sensors, snapshots.channels, snapshots.points)
-    readings = values_at(snapshots, np.arange(len(snapshots)), rows)
+    weights = Weights.of(sensors, snapshots.channels, snapshots.points)
+    readings = sums_at(snapshots, np.arange(len(snapshots)), weights)
     if not np.ptp(readings, axis=0).any():
         raise MorfError(
             f"{snapshots.path}: the field never changes at any sensor. Check the sensors' points."
         )
     tick()
     validation = hold_out(snapshots, readings, options.validation_share, seed)
-    pod, coefficients = decompose(snapshots, np.flatnonzero(~validation), options.modes, seed, tick)
-    scales: Vector = pod.scales[rows // snapshots.points]
-    clean, offset = readings / scales, pod.mean.ravel()[rows] / scales
-    observation = pod.loadings.reshape(-1, len(pod.variances))[rows].astype(float)
+    sketch = ResidualSketch(len(snapshots.channels) * snapshots.points, seed)
+    pod, coefficients = decompose(snapshots, np.flatnonzero(~validation), options.modes, seed, tick, sketch)
+    scales = pod.scales_of(weights)
+    clean, offset = readings / scales, weights(pod.mean.ravel()[weights.rows]) / scales
+    observation = summed_loadings(pod, in_scaled_units(weights, pod, scales))
     left_out = clean - offset - coefficients @ observation.T
     model = SensorModel(
         offset=offset,
         observation=observation,
         noise=np.maximum(
-            [sensor.noise for sensor in sensors] / scales, LEAST_NOISE * clean.std(axis=0).clip(1)
+            [sensor.noise for sensor in sensors] / np.abs(scales), LEAST_NOISE * clean.std(axis=0).clip(1)
         ),
         truncation=np.atleast_2d(np.cov(left_out, rowvar=False, bias=True)),
     )
@@ -111,5 +136,6 @@ def reduce(
         validation,
         unloaded(pod),
         pod,
-        rows,
+        weights.lone_rows,
+        sketch.directions(),
     )

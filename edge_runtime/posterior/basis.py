@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from edge_runtime.arrays import Array, Indices, Matrix, Vector
+from edge_runtime.manifest import Weights
 
 TILE = 1024  # field values decoded at once, so that their modes stay in cache
 
@@ -27,6 +28,17 @@ class Pod:
             [np.square(channel @ single).sum(axis=1) for channel in self.loadings]
         )
 
+    def scales_of(self, weights: Weights) -> Vector:
+        """The scale of each sum: the root sum of squares of its moving terms' scales, or 1 if none moves.
+
+        A lone term keeps its sign, so that in scaled units it is the field value itself.
+        """
+        channel, point = np.divmod(weights.rows, self.mean.shape[1])
+        scales = self.scales[channel]
+        moves = self.loadings[channel, point].any(axis=1) | (self.truncation[channel, point] > 0)
+        sizes = np.sqrt(weights.squared()(scales**2 * moves))
+        return np.where(weights.lone_rows >= 0, weights(scales), np.where(sizes > 0, sizes, 1))
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -43,11 +55,11 @@ class Basis:
 
     @classmethod
     def whole(cls, pod: Pod, reference: Matrix, sensor_rows: Indices) -> "Basis":
-        """Every value, channel after channel."""
+        """Every value, channel after channel. A sensor that has no one value has row -1."""
         channels, points, modes = pod.loadings.shape
         channel = np.repeat(np.arange(channels, dtype=np.int32), points)
         sensor = np.full(len(channel), -1, np.int32)
-        sensor[sensor_rows] = np.arange(len(sensor_rows))
+        sensor[sensor_rows[sensor_rows >= 0]] = np.flatnonzero(sensor_rows >= 0)
         return cls(
             channel=channel,
             sensor=sensor,
@@ -63,7 +75,7 @@ class Basis:
         return len(self.channel)
 
     def __getitem__(self, rows: slice | Indices) -> "Basis":
-        return Basis(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def project(self, coefficients: Matrix) -> Matrix:
         """Phi c in scaled units, for each row c, (values, rows)."""
@@ -83,3 +95,11 @@ class Basis:
             loadings = self.loadings[tile] if rows is None else self.loadings.take(rows[tile], axis=0)
             np.dot(loadings.astype(np.float32, copy=False), single, out=values[tile])
         return self.mean[chosen] + scale * values
+
+
+@dataclass(frozen=True)
+class Sums(Basis):
+    """Weighted sums of field values, each decoded as if it were one. `channel` is that of its first term."""
+
+    shares: Matrix  # of the terms' variances that each channel holds, (sums, channels)
+    polarity: Vector  # -1 where the sum is the opposite of what its sensor measures, else 1

@@ -7,7 +7,7 @@ import numpy as np
 from edge_runtime.arrays import Array, Matrix, Vector
 from edge_runtime.context.recent import EVENT, FAST, Recent
 from edge_runtime.context.scale import BANDS
-from edge_runtime.posterior.basis import Basis
+from edge_runtime.posterior.basis import Basis, Sums
 from edge_runtime.posterior.marginals import StudentT
 from edge_runtime.posterior.sampler import ModalPosterior
 
@@ -73,16 +73,20 @@ class Calibrated:
 
     def marginals(self, basis: Basis) -> StudentT:
         mean, terms = variance_terms(basis, self.posterior)
-        variance = np.einsum("ij,ij->i", terms, np.exp(self.logs[:, :TERMS])[basis.channel])
+        factors, group = np.exp(self.logs[:, :TERMS]), basis.channel.copy()
         freedom = FEWEST_DEGREES + np.exp(np.clip(self.logs[:, TERMS], *LOG_EXTRA_DEGREES))
+        seen = self.deviation[basis.sensor]
+        if isinstance(basis, Sums):  # the spread was fitted channel by channel, and a sum takes a mixture
+            factors, freedom = basis.shares @ factors, 1 / (basis.shares @ (1 / freedom))
+            group, seen = np.arange(len(basis)), seen * basis.polarity
+        variance = np.einsum("ij,ij->i", terms, factors[group])
         # The spread is fitted where there is no reading. At a live sensor the error is nearly normal: no
         # less than the reference's and what noise cannot explain, and no more than the misfit and the noise.
-        rows = np.flatnonzero((basis.sensor >= 0) & ~np.isnan(self.deviation)[basis.sensor])
+        rows = np.flatnonzero((basis.sensor >= 0) & ~np.isnan(seen))
         sensors = basis.sensor[rows]
-        misfit = (self.deviation[sensors] - (mean[rows] - basis.mean[rows]) / basis.scale[rows]) ** 2
+        misfit = (seen[rows] - (mean[rows] - basis.mean[rows]) / basis.scale[rows]) ** 2
         noise = self.noise[sensors] ** 2
         least = terms[rows, REFERENCE].sum(axis=1) + np.maximum(misfit - noise, 0)
         variance[rows] = np.clip(variance[rows], least, noise + misfit)
-        group = basis.channel.copy()
         group[rows] = len(freedom)
         return StudentT(mean, basis.scale * np.sqrt(variance), np.append(freedom, NEARLY_NORMAL), group)

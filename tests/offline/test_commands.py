@@ -104,7 +104,7 @@ def test_export_refuses_a_graph_that_disagrees_with_pytorch(site, tmp_path, monk
         ("export {bundle} --out {tmp}/x", "is a morf bundle, not a morf checkpoint"),
         ("export {checkpoint} --out {checkpoint}", "is also an input"),
         ("export {checkpoint} --out {tmp}/x --probes {readings}", 'no column "name"'),
-        ("train {readings} --sensors {sensors} --out {tmp}/x", "not a readable .npz"),
+        ("train {readings} --sensors {sensors} --out {tmp}/x", "does not name a channel and a point"),
         ("train {snapshots} --sensors {probes} --out {tmp}/x", 'no column "noise"'),
         ("train {snapshots} --out {tmp}/x", "Missing option '--sensors'"),
         ("reconstruct {bundle} {readings} --out {tmp}/x --levels 5,95", "Write 5% as 0.05"),

@@ -6,7 +6,7 @@ import pytest
 from edge_runtime import MorfError
 from edge_runtime.manifest import Sensor
 from tests.structures import write_fields
-from training import snapshots as snapshots_module
+from training import pod as pod_module
 from training.options import TrainingOptions
 from training.snapshots import read_snapshots
 from training.source import reduce
@@ -30,7 +30,7 @@ def reduced(path, **options):
 
 @pytest.mark.parametrize("points", [15, 700], ids=["exact", "subspace iteration"])
 def test_pod_matches_the_svd_of_the_scaled_training_events(tmp_path, monkeypatch, points):
-    monkeypatch.setattr(snapshots_module, "BLOCK_VALUES", 50 * points)
+    monkeypatch.setattr(pod_module, "BLOCK_VALUES", 50 * points)
     data = fields(200, points)
     source = reduced(write_fields(tmp_path / "s.npz", data), modes=10)
     training = data[~source.validation]

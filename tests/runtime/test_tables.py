@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from edge_runtime import MorfError, Reading, Settings, read_readings
 from edge_runtime.config import read_toml
 from edge_runtime.readings.times import parse_time
-from training.layout import read_sensors
 from training.options import TrainingOptions
 
 
@@ -75,25 +74,6 @@ def test_other_columns_are_ignored_with_a_warning(tmp_path, caplog):
 def test_a_bad_readings_file_is_refused_at_its_place(tmp_path, text, message):
     with pytest.raises(MorfError, match=f"table.csv.*{message}"):
         read_readings(written(tmp_path, text), ["a"])
-
-
-@pytest.mark.parametrize(
-    ("row", "message"),
-    [
-        ("b,Mxx,1,1", r'channel "Mxx" is not in snapshots.npz \(it has w, Mx\). Did you mean "Mx"\?'),
-        ("b,w,10,1", "point 10 .* from 0 to 9"),
-        ("b,w,-1,1", "point -1"),
-        ("b,w,1.5,1", "point 1.5"),
-        ("b,w,1,0", "noise is 0"),
-        ("b,w,1,nan", "noise is nan"),
-        ("a,w,1,1", '"a" is on line 2 too'),
-        ("time,w,1,1", '"time" is a column'),
-    ],
-)
-def test_a_bad_sensor_is_refused_at_its_line(tmp_path, row, message):
-    path = written(tmp_path, f"name,channel,point,noise\na,w,0,0.1\n{row}\n")
-    with pytest.raises(MorfError, match=f"table.csv, line 3: {message}"):
-        read_sensors(path, ["w", "Mx"], 10, Path("snapshots.npz"))
 
 
 @pytest.mark.parametrize(

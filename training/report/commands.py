@@ -47,7 +47,8 @@ def evaluate(
     else:
         start = max((reading.time for reading in earlier), default=0.0) + 1
         order, times = evaluation.order_of_play(fields, start)
-        clean = evaluation.truth_at(loaded, fields, order, loaded.sensor_rows)
+        weights = loaded.manifest.weights(loaded.manifest.sensors)
+        clean = weights(evaluation.truth_at(loaded, fields, order, weights.rows))
         events = evaluation.simulated_readings(loaded, clean, times, model.settings.seed)
     values = evaluation.truth_at(loaded, fields, order, rows)
     with progress_bars() as bars:

@@ -1,0 +1,136 @@
+"""`read_snapshots`: any of the formats, with what a description adds, checked."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from edge_runtime.arrays import Mask
+from edge_runtime.errors import MorfError, did_you_mean, listing
+from training.domain import first_moved
+from training.snapshots import mesh_files
+from training.snapshots.arrays import OPENERS, array_piece
+from training.snapshots.description import TEXT, Description
+from training.snapshots.joining import joined
+from training.snapshots.labels import AXIS_OF, check_length, numbered, stated_mask, tidy
+from training.snapshots.matrix_text import is_matrix
+from training.snapshots.meshes import mesh_of, mesh_pieces, positions
+from training.snapshots.piece import Piece, texts
+from training.snapshots.snapshots import Snapshots
+from training.snapshots.table import table_pieces
+
+
+def read_snapshots(path: str | Path) -> Snapshots:
+    """A file, a folder, a pattern or a `.toml` description of them: see docs/snapshots.md."""
+    description = Description.of(Path(path))
+    piece = joined(description.path, _pieces(description))
+    if description.mesh:
+        piece = _on_mesh(piece, description.mesh)
+    given = {key: tidy(str(path), key, values) for key, values in description.given.items()}
+    labels = piece.labels | given
+    lengths = dict(zip(("events", "channels", "points"), piece.fields.shape, strict=True))
+    for key in (key for key in labels if key in AXIS_OF):
+        check_length(str(path) if key in given else piece.origin, key, labels[key], lengths[AXIS_OF[key]])
+    channels = texts(given["channels"]) if "channels" in given else piece.channels
+    if len(set(channels)) < len(channels) or not all(channels):
+        raise MorfError(f"{path}: `channels` is {listing(channels)}. Give each a name of its own.")
+    masked, empty = _masks(piece, labels.get("masked"), channels)
+    regime, regime_names = numbered(labels.get("regime"))
+    return Snapshots(
+        path=description.path,
+        files=list(dict.fromkeys([*description.files, *description.side_files, *piece.side_files])),
+        fields=piece.fields,
+        channels=channels,
+        units=_units(piece, channels, description),
+        point_names=texts(labels["points"]) if "points" in labels else None,
+        coords=labels.get("coords"),
+        mesh=piece.mesh,
+        masked=masked if masked.any() else None,
+        empty=empty if empty.any() else None,
+        time=labels.get("time"),
+        run=numbered(labels.get("run"))[0],
+        regime=regime,
+        regime_names=regime_names,
+    )
+
+
+def _pieces(description: Description) -> Iterator[Piece]:
+    if not description.files:
+        yield array_piece(description.path, {}, description)
+    for path in description.files:
+        suffix = path.suffix.lower()
+        if suffix in mesh_files.SUFFIXES:
+            _check_names(description, "mesh results", {"channels", "units", "coords"})
+            yield from mesh_pieces(path, description)
+        elif suffix in TEXT and not is_matrix(path):
+            _check_names(description, "a table", {"channels", "units", "coords", "masked"})
+            yield from table_pieces(path, description)
+        elif suffix in OPENERS:
+            yield array_piece(path, OPENERS[suffix](path), description)
+        else:
+            known = [*OPENERS, *mesh_files.SUFFIXES, ".toml"]
+            raise MorfError(f"{path} is of no known kind. Give a file that ends in {listing(known, 20)}.")
+
+
+def _check_names(description: Description, kind: str, listed: set[str]) -> None:
+    if wrong := listed & description.names.keys():
+        raise MorfError(
+            f"{description.path}: `{min(wrong)}` names an array, which {kind} cannot supply. "
+            "Give a list in square brackets, or a .npy or .csv file."
+        )
+
+
+def _on_mesh(piece: Piece, path: Path) -> Piece:
+    """Fields from elsewhere, in the order of a mesh's nodes or of its cells."""
+    mesh, points = mesh_of(str(path), mesh_files.read_mesh(path), False), piece.fields.shape[2]
+    if points not in (len(mesh.nodes), len(mesh.types)):
+        raise MorfError(
+            f"{path} has {len(mesh.nodes)} nodes and {len(mesh.types)} cells, and {piece.origin} has "
+            f"{points} points. Give the mesh that the fields were solved on."
+        )
+    mesh = replace(mesh, on_cells=np.array(points != len(mesh.nodes)))
+    labels = {"coords": positions(mesh)} | piece.labels
+    if not mesh.on_cells and (moved := first_moved(labels["coords"], mesh.nodes)):
+        raise MorfError(f"{piece.origin} and {path} differ: {moved}. List the points in the mesh's order.")
+    return replace(piece, mesh=mesh, labels=labels, side_files=[*piece.side_files, path])
+
+
+def _units(piece: Piece, channels: list[str], description: Description) -> list[str]:
+    """The files' own, and the description's for a channel or for all the components of an array."""
+    stated = texts(description.given["units"]) if "units" in description.given else [""] * len(channels)
+    for key in sorted(description.units, key=len):
+        places = [place for place, name in enumerate(channels) if name == key] or [
+            place
+            for place, name in enumerate(piece.channels)
+            if re.fullmatch(rf"{re.escape(key)}(_.+)?", name)
+        ]
+        if not places:
+            raise MorfError(
+                f'{description.path}: `units` names "{key}", which is not among {listing(channels, 20)}. '
+                f"Correct it.{did_you_mean(key, channels)}"
+            )
+        for place in places:
+            stated[place] = description.units[key]
+    for name, own, unit in zip(channels, piece.units, stated, strict=True):
+        if own and unit and own != unit:
+            raise MorfError(
+                f'{description.path}: "{name}" is in {own} in the results, not {unit}. `units` only names '
+                "a unit, and converts nothing: remove this one."
+            )
+    return [unit or own for unit, own in zip(stated, piece.units, strict=True)]
+
+
+def _masks(piece: Piece, stated: np.ndarray | None, channels: list[str]) -> tuple[Mask, Mask]:
+    """All that is masked, and the part of it that only the first event's NaNs show."""
+    masked = empty = np.isnan(piece.fields[np.arange(1)][0])
+    if stated is not None:
+        chosen = stated_mask(piece.origin, stated, *empty.shape)
+        masked, empty = empty | chosen, empty & ~chosen
+    if masked.all(axis=1).any():
+        raise MorfError(
+            f'{piece.origin}: in the first event, channel "{channels[masked.all(axis=1).argmax()]}" has no '
+            "value at any point. Remove that event or that channel."
+        )
+    return masked, empty

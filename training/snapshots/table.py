@@ -1,0 +1,152 @@
+"""Snapshots from a table with a header: a row for each event, or a row for each point of each event."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain, groupby
+from pathlib import Path
+
+import numpy as np
+
+from edge_runtime.errors import MorfError, listing
+from edge_runtime.tables import Row, read_rows
+from training.snapshots.description import OF_EVENTS, Description
+from training.snapshots.labels import tidy
+from training.snapshots.piece import Piece, chosen, name_and_unit
+
+# Each column that is not a field, with the spellings that solvers and ParaView give it.
+SPELLINGS = {
+    "event": r"event|step|time ?step|(load ?)?case|frame|id",
+    "points": r"(point|node|element|cell)( ?(id|label|number|name))?",
+    **{
+        axis: rf"(coord(inate)?s? ?)?{axis}( ?(location|coord(inate)?))?|points ?{n}"
+        for n, axis in enumerate("xyz")
+    },
+    **{key: key for key in OF_EVENTS},
+}
+EMPTY = ("", "na", "n/a", "#n/a", "null", "none")
+
+
+def table_pieces(path: Path, description: Description) -> Iterator[Piece]:
+    rows = read_rows(path, required=[])
+    if (first := next(rows, None)) is None:
+        raise MorfError(f"{path} has no rows of values. Add one for each event.")
+    roles = _roles(first, description)
+    fields = [column for column in first.cells if column and column not in roles.values()]
+    if not fields:
+        raise MorfError(f"{path} has no columns of field values. Add one for each channel.")
+    layout = _long if roles.keys() & {"points", "x"} else _wide
+    yield from layout(path, chain([first], rows), roles, fields, description)
+
+
+def _roles(row: Row, description: Description) -> dict[str, str]:
+    """The column that plays each role."""
+    roles = {key: name for key, name in description.names.items() if key in SPELLINGS}
+    for key, name in roles.items():
+        if name not in row.cells:
+            raise MorfError(f'{row.path} has no column "{name}" ({listing(row.cells)}). Correct `{key}`.')
+    for column in row.cells:
+        plain = re.sub(r"\(.*\)", "", re.sub("[_:]", " ", name_and_unit(column)[0])).strip().lower()
+        for role, spelling in SPELLINGS.items():
+            if re.fullmatch(spelling, plain) and column not in roles.values():
+                roles.setdefault(role, column)
+    if "id" in roles.get("event", "").lower() and "x" in roles and "points" not in roles:
+        roles["points"] = roles.pop("event")
+    return roles
+
+
+def _values(row: Row, columns: Sequence[str]) -> list[float]:
+    return [math.nan if row.cells[column].lower() in EMPTY else row.number(column) for column in columns]
+
+
+def _event_labels(row: Row, roles: dict[str, str]) -> dict[str, np.ndarray]:
+    labels = {key: np.array([row.cells[roles[key]]]) for key in OF_EVENTS if key in roles}
+    if "time" in labels and re.fullmatch(r"-?\d+,\d+", labels["time"][0]):
+        labels["time"] = np.array([row.number(roles["time"])])
+    return {key: tidy(f"{row.path}, line {row.line}", key, values) for key, values in labels.items()}
+
+
+def _long(
+    path: Path, rows: Iterator[Row], roles: dict[str, str], fields: list[str], description: Description
+) -> Iterator[Piece]:
+    """A column for each channel. Points are sorted by number, or else kept in the first event's order."""
+    names = [name_and_unit(column)[0] for column in fields]
+    if description.fields:
+        fields = [fields[place] for place in chosen(description.fields, names, fields, str(path))]
+    channels, units = map(list, zip(*map(name_and_unit, fields), strict=True))
+    keys = [roles[role] for role in ("run", "event", "time") if role in roles]
+    axes = [roles[axis] for axis in "xyz" if axis in roles]
+    seen: set[tuple[str, ...]] = set()
+    order: dict[str, int] = {}
+    for key, group in groupby(rows, lambda row: tuple(row.cells[column] for column in keys)):
+        event = list(group)
+        if key in seen:
+            raise event[0].error("this event has rows further up too. Sort the rows by event.")
+        seen.add(key)
+        labels = _event_labels(event[0], roles)
+        if "points" in roles:
+            by_name = _by_point(event, roles["points"])
+            first = sorted(by_name, key=int) if all(map(str.isdecimal, by_name)) else by_name
+            order = order or {name: place for place, name in enumerate(first)}
+            labels["points"] = np.array(sorted(by_name, key=lambda name: order.get(name, -1)))
+            event = [by_name[name] for name in labels["points"]]
+        if axes:
+            labels["coords"] = tidy(str(path), "coords", np.array([_values(row, axes) for row in event]))
+        values = np.array([_values(row, fields) for row in event]).T[None]
+        origin = f"{path}, line {min(row.line for row in event)}"
+        yield Piece(origin, path, values, channels, units, labels)
+
+
+def _by_point(event: list[Row], column: str) -> dict[str, Row]:
+    by_name: dict[str, Row] = {}
+    for row in event:
+        if (other := by_name.setdefault(row.cells[column], row)) is not row:
+            raise row.error(
+                f'point "{row.cells[column]}" is on line {other.line} too. Tell events apart with a column '
+                "`event` or `time`, and give each point one row in each."
+            )
+    return by_name
+
+
+def _wide(
+    path: Path, rows: Iterator[Row], roles: dict[str, str], fields: list[str], description: Description
+) -> Iterator[Piece]:
+    """A column for each value, named `channel:point`. A value with no column is masked."""
+    places = _places(path, [name_and_unit(column)[0] for column in fields], description)
+    if description.fields:
+        kept = chosen(description.fields, fields, [channel for channel, _ in places], str(path))
+        fields, places = [fields[place] for place in kept], [places[place] for place in kept]
+    channels, points = (list(dict.fromkeys(names)) for names in zip(*places, strict=True))
+    if all(map(str.isdecimal, points)):
+        points.sort(key=int)
+    numbers = {name: number for number, name in enumerate(points)}
+    cells = np.array([(channels.index(channel), numbers[point]) for channel, point in places]).T
+    units = [""] * len(channels)
+    for column, channel in zip(fields, cells[0], strict=True):
+        unit = name_and_unit(column)[1]
+        if unit and units[channel] not in ("", unit):
+            raise MorfError(f'{path}: "{column}" is not in {units[channel]}. Give a channel one unit.')
+        units[channel] = units[channel] or unit
+    names = {"points": np.array(points)}
+    for row in rows:
+        values = np.full((1, len(channels), len(points)), np.nan)
+        values[0, cells[0], cells[1]] = _values(row, fields)
+        yield Piece(
+            f"{path}, line {row.line}", path, values, channels, units, names | _event_labels(row, roles)
+        )
+
+
+def _places(path: Path, columns: list[str], description: Description) -> list[tuple[str, str]]:
+    """Each column's channel and point. `w_12` will do for `w:12` if every channel has every point."""
+    for pattern, complete in ((r"(.+?)\s*[:@]\s*(.+)", False), (r"(.+)[_.](.+)", True)):
+        places = [(match[1], match[2]) for column in columns if (match := re.fullmatch(pattern, column))]
+        grid = math.prod(len(set(names)) for names in zip(*places, strict=True))
+        if len(set(places)) == len(columns) and (grid == len(columns) or not complete):
+            return places
+    if len(description.given.get("channels", ())) == 1:
+        return [(str(description.given["channels"][0]), column) for column in columns]
+    odd = next((column for column in columns if not re.search("[:@]", column)), columns[0])
+    raise MorfError(
+        f'{path}: column "{odd}" does not name a channel and a point. Name columns like "w:12", or give a '
+        "row for each point with columns event, point and one for each channel (docs/snapshots.md)."
+    )
