@@ -1,6 +1,7 @@
 """The operating scale alpha: how much stronger the response is than in training."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,9 +30,14 @@ class SensorSpectrum:
 
         Curves add over readings, whichever sensors each had, so a sum of them is a sufficient statistic.
         """
-        variance = 1 + GRID[:, None] * self.signal
-        curve = 0.5 * ((self.projection @ deviation) ** 2 / variance + np.log(variance)).sum(axis=1)
+        weights, volumes = self._on_grid
+        curve = weights @ (self.projection @ deviation) ** 2 + volumes
         return curve - curve.min()
+
+    @cached_property
+    def _on_grid(self) -> tuple[Matrix, Vector]:
+        variance = 1 + GRID[:, None] * self.signal
+        return 0.5 / variance, 0.5 * np.log(variance).sum(axis=1)
 
     def energies(self, deviation: Vector) -> Vector:
         """One reading's mean square in BANDS groups of directions, strongest first; about 1 in training.
