@@ -128,6 +128,11 @@ def test_a_death_does_not_reach_back_into_events_that_are_still_waiting(rig):
     ]
 
 
+def test_a_node_whose_clock_is_set_back_is_asked_for_a_birth(rig):
+    play(rig, "nbirth", "dbirth", edited("change", timestamp=1_600_000_000_000))
+    assert (len(rig.refusals), len(rig.replies)) == (1, 1)
+
+
 def test_births_are_bounded(monkeypatch):
     monkeypatch.setattr(sparkplug, "MAX_BIRTHS", 5)
     rig = Rig(INPUT)

@@ -63,6 +63,8 @@ class Sparkplug:
         elif kind == "DDEATH":
             yield self._forget(source)
         birth = self._births.get(source)
+        if birth and 0 < payload.timestamp < birth.time:  # of an earlier session, or the clock was set back
+            birth = None
         unborn = kind.endswith("DATA") and birth is None
         may_ask = node.asked is None or abs(message.time - node.asked) >= REBIRTH_SECONDS
         if (unborn or not in_step) and may_ask and config.rebirth is not False:
@@ -131,7 +133,7 @@ def _rows(
     payload: Any, birth: Birth | None, source: str, owner: str, born: bool, node: Node
 ) -> Iterator[Item]:
     """A birth's values all hold at its own time, however long ago each last changed."""
-    if birth is None or 0 < payload.timestamp < birth.time:
+    if birth is None:
         raise ReadingError(
             f"The birth of {source[:-1]} that explains this message was not seen. "
             "Its data is read again after its next birth."

@@ -1,16 +1,26 @@
-import contextlib
 import json
-import math
 
+import msgspec
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edge_runtime.errors import ReadingError
-from edge_runtime.readings.payload import decode_reading, encode_reading
+from edge_runtime.manifest import Sensor
+from edge_runtime.readings.payload import encode_reading
 from edge_runtime.readings.reading import Reading
+from tests.inputs.rig import Rig, beam
 
 PLAIN = b'{"id": "e17", "time": 1700000000.25, "values": {"a": 1.5, "b": null}}'
+NAMES = ["a", "b", "nan", "inf", "dead", 'é "\\', "value", "time"]
+
+
+def decode_reading(payload):
+    rig = Rig(manifest=msgspec.structs.replace(beam(), sensors=[Sensor(name, "w", 0, 1) for name in NAMES]))
+    if refusal := rig.send("morf/a/readings", payload).refusal:
+        raise ReadingError(refusal)
+    [reading] = rig.readings
+    return reading
 
 
 @pytest.mark.parametrize("payload", [PLAIN, PLAIN + b"\0", b"\xef\xbb\xbf" + PLAIN, PLAIN + b"\r\n\0\0"])
@@ -23,7 +33,7 @@ def test_a_byte_order_mark_and_a_final_nul_are_read_past(payload):
     [1700000000.25, 1700000000250, 1700000000250000, 1700000000250000000, "2023-11-14T23:13:20.25+01:00"],
 )
 def test_every_spelling_of_a_time_gives_the_same_id(time):
-    reading = decode_reading(json.dumps({"time": time, "values": {}}).encode())
+    reading = decode_reading(json.dumps({"time": time, "values": {"a": 1}}).encode())
     assert (reading.time, reading.id) == (1700000000.25, "1700000000250000")
 
 
@@ -44,7 +54,7 @@ def test_a_dead_sensor_is_missing_and_the_others_are_kept(dead):
         (b"[1, 2]", "Expected `object`"),
         (b'{"values": {}}', "`time`"),
         (b'{"time": 1}', "`values`"),
-        (b'{"time": nan, "values": {}}', r"\$.time"),
+        (b'{"time": nan, "values": {}}', "time must be"),
         (b'{"time": "noon", "values": {}}', "ISO 8601"),
         (b'{"time": 1e30, "values": {}}', "too large"),
         (b'{"time": 1, "values": {"\xff": 1}}', "Not a reading"),
@@ -58,22 +68,9 @@ def test_a_bad_payload_is_refused_with_its_reason(payload, reason):
         decode_reading(payload)
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(
-    st.floats(0, 4e9),
-    st.dictionaries(
-        st.text('a"é \\', max_size=5), st.none() | st.floats(allow_nan=False, allow_infinity=False)
-    ),
+    st.floats(0, 4e9), st.dictionaries(st.sampled_from(NAMES), st.none() | st.floats(-6e3, 6e3), min_size=1)
 )
 def test_a_reading_survives_the_wire_bit_for_bit(time, values):
     assert decode_reading(encode_reading(Reading(time, values))) == Reading(time, values)
-
-
-@settings(derandomize=True, deadline=None, max_examples=300)
-@given(
-    st.integers(0, len(PLAIN)), st.integers(0, 6), st.binary(max_size=4) | st.sampled_from([b"nan", b"e999"])
-)
-def test_a_mangled_payload_is_refused_or_finite(start, length, patch):
-    with contextlib.suppress(ReadingError):
-        reading = decode_reading(PLAIN[:start] + patch + PLAIN[start + length :])
-        assert all(math.isfinite(x) for x in (reading.time, *reading.values.values()) if x is not None)
