@@ -1,5 +1,7 @@
 """The embedded broker: nats-server, with its queues in the state folder."""
 
+import contextlib
+import fcntl
 import logging
 import os
 import re
@@ -97,6 +99,7 @@ class EmbeddedBroker:
             )
         try:
             self.port = self._await_port(journal)
+            (self._folder / "port").write_text(str(self.port))
         except BaseException:
             self.child.stop()
             raise
@@ -123,12 +126,25 @@ class EmbeddedBroker:
                 raise MorfError(f"{host} is not an address of this machine. Change broker.embedded_host.")
             if ended or time.monotonic() > deadline:
                 raise MorfError(f"The embedded broker did not start: see {journal}, or give --broker.")
-            if "Server is ready" in text and (port := logged_port(text)):
+            if "Server is ready" in text and (port := _logged_port(text)):
                 return port
             time.sleep(0.01)
 
 
-def logged_port(journal: str) -> int | None:
+def running_port(folder: Path) -> int | None:
+    """The port of the embedded broker that is using `folder` now, if one is. Nothing is written."""
+    try:
+        with (folder / "lock").open("rb") as held:
+            fcntl.flock(held, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        with contextlib.suppress(FileNotFoundError, ValueError):  # it is just starting
+            return int((folder / "port").read_text())
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    return None
+
+
+def _logged_port(journal: str) -> int | None:
     found = re.search(r"MQTT clients on mqtt://\S*:(\d+)\s", journal)
     return int(found[1]) if found else None
 

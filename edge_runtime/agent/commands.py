@@ -1,78 +1,51 @@
 """`morf agent`, `morf replay` and `morf listen`. Each imports what it needs only when it runs."""
 
 import contextlib
-import logging
 import math
+import os
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from edge_runtime.agent.options import FILE, broker_options, site_option
+from edge_runtime.agent.options import FILE, agent_options, broker_options, site_option, with_overrides
 from edge_runtime.errors import MorfError
+from edge_runtime.recordings.options import readings_options
 
 if TYPE_CHECKING:
-    from edge_runtime.agent.config import AgentConfig
     from edge_runtime.agent.endpoint import BrokerConfig
 
 
 @click.command()
-@click.option("--config", "path", type=FILE, help="Settings in TOML. The other options override them.")
-@click.option("--bundle", type=FILE, help="The exported model.")
-@click.option("--site", metavar="NAME", help="Serve the topics under morf/NAME/.")
-@click.option("--broker", metavar="URL", help="mqtt://HOST:PORT.  [default: start the embedded broker]")
-@click.option(
-    "--port", type=click.IntRange(0, 65535), help="The embedded broker's port; 0 is any.  [default: 1883]"
-)
-@click.option(
-    "--state",
-    type=click.Path(file_okay=False, path_type=Path),
-    help="The folder for queues and history.  [default: morf-state]",
-)
+@agent_options
+@click.option("--metrics", metavar="[HOST:]PORT", help="Serve /metrics and /health; on loopback by default.")
+@click.option("--log-format", type=click.Choice(["plain", "json"]), help="[default: plain]")
+@click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), help="[default: info]")
 def agent(
     path: Path | None,
     bundle: Path | None,
     site: str | None,
-    broker: str | None,
-    port: int | None,
     state: Path | None,
+    overrides: dict[str, Any],
+    metrics: str | None,
+    log_format: str | None,
+    log_level: str | None,
 ) -> None:
-    """Reconstruct a site's readings live, over MQTT."""
-    if broker is not None and port is not None:
-        raise click.UsageError("--port is for the embedded broker; with --broker, put the port in its URL.")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with contextlib.suppress(KeyboardInterrupt):  # a signal while starting: there is nothing to finish
-        from edge_runtime.agent.service import Agent
+    """Reconstruct readings live, over MQTT. With no broker given, the embedded one starts."""
+    from edge_runtime.agent.signals import Signals
 
-        config = _configure(path, bundle, site, broker, port, state)
-        logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-        with Agent(config) as service:
-            for number in (signal.SIGINT, signal.SIGTERM):
-                signal.signal(number, lambda *_: service.stop())
-            service.run()
-        logging.info("Stopped.")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its pool would spin against the sites' threads
+    with contextlib.suppress(KeyboardInterrupt), Signals() as signals:
+        from edge_runtime.agent.config import load_config
+        from edge_runtime.agent.daemon import serve
 
-
-def _configure(
-    path: Path | None,
-    bundle: Path | None,
-    site: str | None,
-    broker: str | None,
-    port: int | None,
-    state: Path | None,
-) -> "AgentConfig":
-    from msgspec.structs import replace
-
-    from edge_runtime.agent.config import load_config
-
-    config = load_config(path, bundle=bundle, site=site, state=state)
-    if broker is not None:
-        config = replace(config, broker=replace(config.broker, url=broker))
-    if port is not None:
-        config = replace(config, broker=replace(config.broker, url=None, embedded_port=port))
-    return config
+        config = load_config(path, bundle=bundle, site=site, state=state)
+        log = {"format": log_format, "level": log_level}
+        sys.exit(
+            serve(with_overrides(config, broker=overrides, metrics={"listen": metrics}, log=log), signals)
+        )
 
 
 @click.command()
@@ -87,15 +60,25 @@ def _configure(
     metavar="X",
     help="Times real time; 0 is as fast as the agent answers.",
 )
-def replay(readings: Path, site: str, broker: "BrokerConfig", rate: float) -> None:
+@click.option("--bundle", type=FILE, help="Convert the file's units and names to this model's.")
+@readings_options
+def replay(
+    readings: Path,
+    site: str,
+    broker: "BrokerConfig",
+    rate: float,
+    bundle: Path | None,
+    file_options: dict[str, Any],
+) -> None:
     """Publish a file of READINGS as its logger would."""
     from edge_runtime.agent.client import Client
     from edge_runtime.agent.replay import SUBSCRIPTIONS, Replay
-    from edge_runtime.readings.table import read_readings
+    from edge_runtime.bundle import Bundle
+    from edge_runtime.readings.table import open_readings
 
     if math.isnan(rate):
         raise click.BadParameter("it must be a number.", param_hint="--rate")
-    rows = read_readings(readings)
+    rows = open_readings(readings, Bundle.load(bundle) if bundle else None, **file_options)
     with Client(broker, site, SUBSCRIPTIONS) as client:
         player = Replay(client)
         player.run(rows, rate)

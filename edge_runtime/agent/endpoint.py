@@ -102,6 +102,13 @@ class BrokerConfig(Struct, frozen=True, forbid_unknown_fields=True):
     def tls(self) -> ssl.SSLContext:
         return tls_context(self.ca_file, self.cert_file, self.key_file, self.key_password_file)
 
+    def exposure(self) -> str | None:
+        """A warning, if a password would cross a network in the clear."""
+        hosts = [a.host for a in self.addresses if not a.tls] if self.url else [self.embedded_host]
+        if (remote := [host for host in hosts if not is_loopback(host)]) and self.password():
+            return f"The password for {remote[0]} crosses the network unencrypted. Use a broker with TLS."
+        return None
+
     def check(self) -> None:
         """Raise `MorfError` for whatever can be seen to be wrong without a network."""
         if self.password_file and not self.username:

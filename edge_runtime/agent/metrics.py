@@ -13,7 +13,7 @@ from prometheus_client.registry import Collector
 from edge_runtime.agent.monitor import Snapshot, condition
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-NOT_GAUGES = {"schema", "time", "turned"}
+NOT_GAUGES = {"schema", "time", "turned", "lag"}
 
 Sample = tuple[str, str, Any, dict[str, str]]  # name, help, value, labels
 
@@ -56,6 +56,7 @@ def _samples(status: Mapping[str, Any]) -> Iterator[Sample]:
         yield f"{name}_total", f"counters.{name} in the site's status.", value, {}
     for name in sorted(status.keys() - NOT_GAUGES):
         yield name, f"{name} in the site's status.", status[name], {}
+    yield "lag_seconds", "How long the oldest message in the inbox has waited.", status.get("lag"), {}
     latest, sensors = status.get("latest") or {}, status.get("sensors") or {}
     yield "latest_event_timestamp_seconds", "The time of the last event served.", latest.get("time"), {}
     if sensors:

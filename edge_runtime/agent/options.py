@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
+    from edge_runtime.agent.config import AgentConfig
     from edge_runtime.agent.endpoint import BrokerConfig
 
 Command = Callable[..., Any]
@@ -47,6 +48,42 @@ def broker_overrides(command: Command) -> Command:
         variable = "MORF_" + flag[2:].upper().replace("-", "_")
         click.option(flag, f"broker_{key}", type=kind, metavar=metavar, help=text, envvar=variable)(gathered)
     return gathered
+
+
+def agent_options(command: Command) -> Command:
+    """Adds what `morf agent` and `morf check` share: `path`, `bundle`, `site`, `state` and `overrides`."""
+
+    @click.option("--config", "path", type=FILE, help="Settings in TOML. The other options override them.")
+    @click.option("--bundle", type=FILE, help="The exported model.")
+    @click.option("--site", metavar="NAME", help="The site, as in morf/NAME/; of several, only this one.")
+    @click.option(
+        "--state",
+        type=click.Path(file_okay=False, path_type=Path),
+        help="The folder for queues and history.  [default: morf-state]",
+    )
+    @click.option(
+        "--port", type=click.IntRange(0, 65535), help="The embedded broker's port; 0 is any.  [default: 1883]"
+    )
+    @broker_overrides
+    @functools.wraps(command)
+    def with_port(overrides: dict[str, Any], port: int | None, **arguments: Any) -> Any:
+        if port is not None and "url" in overrides:
+            raise click.UsageError(
+                "--port is for the embedded broker; with --broker, put the port in its URL."
+            )
+        embedded = {} if port is None else {"url": None, "embedded_port": port}
+        return command(overrides=overrides | embedded, **arguments)
+
+    return with_port
+
+
+def with_overrides(config: "AgentConfig", broker: dict[str, Any], **tables: dict[str, Any]) -> "AgentConfig":
+    """The settings with some keys of their tables replaced. Outside `broker`, None means not given."""
+    from msgspec.structs import replace
+
+    given = {name: {key: v for key, v in table.items() if v is not None} for name, table in tables.items()}
+    given["broker"] = broker
+    return replace(config, **{name: replace(getattr(config, name), **table) for name, table in given.items()})
 
 
 def broker_options(command: Command) -> Command:

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from edge_runtime.agent import topics
@@ -37,15 +37,16 @@ class Replay:
         self._reached = 0  # the agent serves in order, so it is done with everything before this place
         self._reconnections = client.reconnections
 
-    def run(self, readings: Sequence[Reading], rate: float) -> None:
+    def run(self, readings: Iterable[Reading], rate: float) -> None:
         """Send at `rate` times real time, or as fast as possible if it is 0."""
         discovery = time.monotonic() + DISCOVERY_SECONDS
         while self.agent is None and time.monotonic() < discovery:
             self._listen(discovery - time.monotonic())
         if self.agent != "online":
             log.warning("The site's agent is %s. Sending anyway.", self.agent or "unknown to this broker")
-        due, latest = time.monotonic(), readings[0].time if readings else 0.0
+        due, latest = time.monotonic(), None
         for reading in readings:
+            latest = reading.time if latest is None else latest
             if rate and reading.time > latest:
                 due, latest = due + (reading.time - latest) / rate, reading.time
             while (early := due - time.monotonic()) > 0:

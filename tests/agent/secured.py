@@ -2,9 +2,9 @@
 
 import ipaddress
 import subprocess
-from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
+import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -25,6 +25,9 @@ user narrow
 topic readwrite morf/deck/check
 topic readwrite morf/deck/status
 topic write morf/deck/readings
+user mute
+topic read morf/deck/#
+topic write morf/deck/status
 """
 
 
@@ -72,8 +75,9 @@ class Secured:
         return [f"--{flags.get(key, key.replace('_', '-'))}={value}" for key, value in table.items()]
 
 
-@contextmanager
-def secured_mosquitto(folder):
+@pytest.fixture(scope="module")
+def secured(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("secured")
     ca, other = issue(folder, "ca"), issue(folder, "other-ca")
     for name in ("tls", "mutual", "client"):
         issue(folder, name, ca)
@@ -85,7 +89,7 @@ def secured_mosquitto(folder):
     (folder / "password").write_text(SECRET + "\n", encoding="utf-8")
     (folder / "wrong").write_text("s3cret, but another")
     (folder / "rules").write_text(RULES)
-    users = "".join(f"{user}:{SECRET}\n" for user in ("agent", "reader", "writer", "narrow"))
+    users = "".join(f"{user}:{SECRET}\n" for user in ("agent", "reader", "writer", "narrow", "mute"))
     (folder / "users").write_text(users, encoding="utf-8")
     ports = {name: free_port() for name in ("plain", "tls", "mutual", "misnamed", "expired", "early")}
     lines = [f"password_file {folder}/users", f"acl_file {folder}/rules", "set_tcp_nodelay true"]

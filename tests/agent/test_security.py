@@ -13,13 +13,9 @@ from edge_runtime.agent.client import Client
 from edge_runtime.agent.connection import BrokerError, Connection, Message
 from edge_runtime.agent.endpoint import Address, BrokerConfig
 from tests.agent.brokers import wait_for
-from tests.agent.secured import SECRET, secured_mosquitto
+from tests.agent.secured import SECRET, secured
 
-
-@pytest.fixture(scope="module")
-def secured(tmp_path_factory):
-    with secured_mosquitto(tmp_path_factory.mktemp("secured")) as server:
-        yield server
+__all__ = ["secured"]
 
 
 def echo(settings, payloads=(b"hello",)):

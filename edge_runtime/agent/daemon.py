@@ -1,0 +1,39 @@
+"""The agent as a process: with its log, signals, metrics and systemd."""
+
+import logging
+from importlib import metadata
+
+from edge_runtime.agent.config import AgentConfig
+from edge_runtime.agent.logs import start_logging
+from edge_runtime.agent.monitor import monitoring
+from edge_runtime.agent.service import Agent
+from edge_runtime.agent.signals import Signals
+from edge_runtime.agent.systemd import Systemd
+from edge_runtime.errors import MorfError
+
+log = logging.getLogger(__name__)
+
+
+def serve(config: AgentConfig, signals: Signals) -> int:
+    """Run until stopped, and return the exit code. In a JSON log the last words are JSON too."""
+    start_logging(config.log)
+    try:
+        _serve(config, signals)
+    except Exception as error:
+        if config.log.format != "json":
+            raise
+        log.critical("%s", error, exc_info=not isinstance(error, MorfError | OSError))
+        return 1
+    log.info("Stopped.")
+    return 0
+
+
+def _serve(config: AgentConfig, signals: Signals) -> None:
+    systemd = Systemd()  # before any child can inherit its variables
+    with Agent(config) as agent, monitoring(config.metrics, agent.snapshot):
+        signals.pass_to(agent)
+        log.info("Started morf %s, with its state in %s.", metadata.version("morf-ast"), config.state)
+        if warning := config.broker.exposure():
+            log.warning("%s", warning)
+        with systemd.watching(agent.snapshot):
+            agent.run()
