@@ -94,12 +94,11 @@ class Peer:
     def __init__(self, port: int, heard: Callable[[str, bytes], None]) -> None:
         self.subscribed, self.sent, self.acknowledged = False, 0, 0
         self._client = client = mqtt.Client(CallbackAPIVersion.VERSION2, "peer", clean_session=False)
-        answers = [(PREFIX + topic, 1) for topic in ("reconstruction", "rejected")]
         client.reconnect_delay_set(0.05, 0.1)  # type: ignore[arg-type]
-        client.on_connect = lambda *_: client.subscribe(answers)
+        client.on_connect = lambda *_: self._subscribe()
         client.on_subscribe = lambda *_: setattr(self, "subscribed", True)
         client.on_publish = lambda *_: setattr(self, "acknowledged", self.acknowledged + 1)
-        client.on_message = lambda _client, _data, message: heard(message.topic, message.payload)
+        client.on_message = lambda _client, _data, message: heard(message.topic, bytes(message.payload))
         client.connect("127.0.0.1", port)
         client.loop_start()
         wait_for("the subscription", lambda: self.subscribed)
@@ -112,3 +111,6 @@ class Peer:
         self.sent += len(payloads)
         for payload in payloads:
             self._client.publish(PREFIX + "readings", payload, 1)
+
+    def _subscribe(self) -> None:
+        self._client.subscribe([(PREFIX + topic, 1) for topic in ("reconstruction", "rejected")])

@@ -80,7 +80,7 @@ class Campaign:
     def _suffer(self, fault: str, portion: list[bytes]) -> None:
         """The fault strikes at a random point in the portion's first three quarters; the rest come after."""
         account, first = self._account, 3 * len(portion) // 4
-        strike = account.traffic + self._generator.integers(1, 1.8 * first)
+        strike = account.traffic + self._generator.integers(1, int(1.8 * first))
         self._peer.send(portion[:first])
         wait_for(f"the agent to get on before a {fault}", lambda: account.traffic >= strike)
         time.sleep(self._generator.uniform(0, 0.01))

@@ -1,10 +1,11 @@
 """The whole agent: its state folder, sites, refit worker and broker."""
 
+import shutil
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -31,7 +32,7 @@ class Agent:
         state, self._settings = Path(config.state), config.broker
         self.broker: EmbeddedBroker | None = None
         self.sites: dict[str, Site] = {}
-        self._reviving, self._full = threading.Lock(), False
+        self._state, self._reviving = state, threading.Lock()
         with ExitStack() as stack:
             stack.enter_context(_held(state))
             bundles, worker = Bundles(), stack.enter_context(Worker())
@@ -107,13 +108,20 @@ class Agent:
             return self._settings
         try:
             with self._reviving:
-                was_full, self._full = self._full, any(site.lacks_room for site in self.sites.values())
-                if was_full and not self._full:  # a broker that has met a full disk stores no more
+                if _has_met_a_full_disk(self._state / "broker"):
                     self.broker.restart()
                 self.broker.revive()
         except (MorfError, OSError) as error:  # the sites go on without it
             raise BrokerError(str(error)) from error
         return self.broker.settings
+
+
+def _has_met_a_full_disk(broker: Path) -> bool:
+    """And has room again. After one failed write nats-server stores nothing until it is restarted."""
+    with suppress(OSError):
+        failed = b"no space left on device" in (broker / "nats.log").read_bytes()
+        return failed and shutil.disk_usage(broker).free > 1 << 20
+    return False
 
 
 @contextmanager

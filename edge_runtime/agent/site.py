@@ -36,11 +36,6 @@ class Site:
         self._error: Exception | None = None
         self._logged: str | None = None
 
-    @property
-    def lacks_room(self) -> bool:
-        pipeline = self.pipeline
-        return not pipeline.room.to_take if pipeline else self.status.current["state"] == "disk_full"
-
     def open(self) -> None:
         """Load the model and the store. If that fails, `status` says why."""
         config, ring = self._config, self.bell.ring
