@@ -31,8 +31,8 @@ PRAGMA temp_store = MEMORY;
 CHECKED = ("payload, crc FROM inbox", "payload, crc FROM outbox", "value, crc FROM records")
 
 
-def connect(path: Path) -> sqlite3.Connection:
-    """The store at `path`, new if there is none.
+def connect(path: Path, thorough: bool) -> sqlite3.Connection:
+    """The store at `path`, new if there is none. A `thorough` check takes longer, and covers the indexes.
 
     A damaged file is set aside, and one with all that could be read from it takes its place. There the
     record "damaged" of the owner "store" holds the damaged file's new name.
@@ -40,7 +40,7 @@ def connect(path: Path) -> sqlite3.Connection:
     rescued = Path(f"{path}.rescued")
     if rescued.exists() and not path.exists():  # the last attempt ended between its two renamings
         rescued.rename(path)
-    if db := _open(path):
+    if db := _open(path, thorough):
         return db
     aside = path.with_name(f"{path.name}.damaged-{time.time_ns() // 10**6}")
     _rescue(path, rescued, aside.name)
@@ -48,19 +48,19 @@ def connect(path: Path) -> sqlite3.Connection:
         if (part := Path(f"{path}{suffix}")).exists():
             part.rename(f"{aside}{suffix}")
     rescued.rename(path)
-    if db := _open(path):
+    if db := _open(path, thorough):
         return db
     raise MorfError(f"{path} is damaged as soon as it is written. Check the disk.")
 
 
-def _open(path: Path) -> sqlite3.Connection | None:
+def _open(path: Path, thorough: bool) -> sqlite3.Connection | None:
     """None if the file is damaged."""
     with ExitStack() as stack:
         db = stack.enter_context(
             closing(sqlite3.connect(path, isolation_level=None, check_same_thread=False))
         )
         try:
-            if not _prepare(db, path):
+            if not _prepare(db, path, thorough):
                 return None
         except sqlite3.DatabaseError as error:
             if getattr(error, "sqlite_errorcode", 0) & 0xFF in (
@@ -75,7 +75,7 @@ def _open(path: Path) -> sqlite3.Connection | None:
         return db
 
 
-def _prepare(db: sqlite3.Connection, path: Path) -> bool:
+def _prepare(db: sqlite3.Connection, path: Path, thorough: bool) -> bool:
     db.execute("PRAGMA locking_mode = EXCLUSIVE")
     version = db.execute("PRAGMA user_version").fetchone()[0]
     if version > VERSION:
@@ -83,7 +83,7 @@ def _prepare(db: sqlite3.Connection, path: Path) -> bool:
             f"{path}: the store has version {version} and this agent reads up to {VERSION}. "
             "Upgrade morf-ast, or choose another --state."
         )
-    if db.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
+    if db.execute(f"PRAGMA {'integrity' if thorough else 'quick'}_check(1)").fetchone()[0] != "ok":
         return False
     db.executescript(SETTINGS + (SCHEMA if version == 0 else ""))
     return all(intact(*row) for columns in CHECKED for row in db.execute(f"SELECT {columns}"))

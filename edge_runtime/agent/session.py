@@ -26,6 +26,7 @@ class Session:
     def __init__(self, config: AgentConfig, pipeline: Pipeline, status: Status, bell: Bell) -> None:
         self._config, self._pipeline, self._status, self._bell = config, pipeline, status, bell
         self._log = site_log(__name__, config.site)
+        self._taking = False  # whether the present connection's messages may be acknowledged
 
     def run(self, broker: Callable[[], BrokerConfig]) -> None:
         """Until the bell says stop. `broker` is asked before each connection."""
@@ -51,7 +52,7 @@ class Session:
         subscriptions = pipeline.reception.subscriptions if listening else []
         name = f"morf-agent-{site}" if listening else ""
         connection = Connection(broker, topics.prefix(site), subscriptions, name, self._status.will)
-        sender = Sender(connection, pipeline)
+        sender, self._taking = Sender(connection, pipeline), listening
         try:
             if listening:
                 self._drop_old_subscriptions(connection, subscriptions)
@@ -68,7 +69,7 @@ class Session:
 
     def _serve(self, connection: Connection, sender: Sender, listening: bool) -> None:
         pipeline, status, described = self._pipeline, self._status, None
-        while not self._bell.stopping and listening == pipeline.room.to_take:
+        while not self._bell.stopping and listening == self._taking == pipeline.room.to_take:
             if news := described != (described := pipeline.bundle.id):
                 self._describe(connection)
             if news or status.due <= 0:
@@ -82,17 +83,23 @@ class Session:
             status.turned = time.monotonic()
 
     def _take_in(self, connection: Connection, timeout: float, serve: bool = True) -> None:
-        """Commit, then acknowledge. A burst goes before the model, since brokers drop what queues up."""
+        """Commit, then acknowledge. A burst goes before the model, since brokers drop what queues up.
+
+        After one failed commit this connection acknowledges nothing more, as that would include the failed.
+        """
         arrived = connection.poll(timeout, self._bell.socket)
         self._bell.silence()
         deadline = time.monotonic() + BURST_SECONDS
         while len(arrived) >= BURST_MESSAGES and time.monotonic() < deadline:
             if not self._pipeline.step(arrived, serve=False):
+                self._taking = False
                 return
             connection.acknowledge()
             arrived = connection.poll(0.002)
         if self._pipeline.step(arrived, serve=serve, quiet=serve and not arrived):
             connection.acknowledge()
+        else:
+            self._taking = False
 
     def _work_offline(self, until: float, complaint: str) -> None:
         self._note("offline", complaint)
@@ -110,7 +117,7 @@ class Session:
         pipeline, deadline = self._pipeline, time.monotonic() + FAREWELL_SECONDS
 
         def wait() -> None:
-            if listening and pipeline.room.to_take:
+            if self._taking and pipeline.room.to_take:
                 self._take_in(connection, 0.25, serve=False)
             else:
                 connection.poll(0.25)  # and acknowledge nothing
@@ -119,8 +126,9 @@ class Session:
         while self._bell.stopping and pipeline.ledger.store.outbox.length and time.monotonic() < deadline:
             sender.send()
             wait()
-        self._note("stopped" if self._bell.stopping else "disk_full", None)
-        self._status.publish(connection, at_once=True)
+        if self._bell.stopping or listening:
+            self._note("stopped" if self._bell.stopping else "disk_full", None)
+            self._status.publish(connection, at_once=True)
         while connection.in_flight:
             if time.monotonic() > deadline + FAREWELL_SECONDS:
                 raise BrokerError(f"{connection.address}: the last messages were not acknowledged.")

@@ -2,6 +2,7 @@
 
 import contextlib
 import sqlite3
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -32,7 +33,7 @@ class Site:
         self._path = Path(config.state) / "sites" / f"{config.site}.sqlite"
         self._log = site_log(__name__, config.site)
         self._resources = ExitStack()
-        self._retry_now = False
+        self._retry_now = self._suspect = False
         self._error: Exception | None = None
         self._logged: str | None = None
 
@@ -43,7 +44,7 @@ class Site:
             with ExitStack() as stack:
                 updater = stack.enter_context(closing(self._updater()))
                 self._path.parent.mkdir(parents=True, exist_ok=True)
-                ledger = Ledger(config, stack.enter_context(closing(Store(self._path))))
+                ledger = Ledger(config, stack.enter_context(closing(Store(self._path, self._suspect))))
                 pipeline = Pipeline(config, ledger, updater, self._executor, ring)
                 self.pipeline, self._resources = stack.enter_context(closing(pipeline)), stack.pop_all()
         except Exception as error:
@@ -61,6 +62,7 @@ class Site:
 
     def run(self, broker: Callable[[], BrokerConfig]) -> None:
         """After `open`, until the bell says stop."""
+        threading.current_thread().name = f"site-{self.name}"  # which the log shows
         pause = RETRY_SECONDS[0]
         while not self.bell.stopping:
             began = time.monotonic()
@@ -100,6 +102,7 @@ class Site:
                     self.close()
 
     def _fail(self, error: Exception) -> None:
+        self._suspect |= isinstance(error, sqlite3.DatabaseError)
         if isinstance(error, MorfError):
             problem = str(error)
         elif isinstance(error, sqlite3.Error):

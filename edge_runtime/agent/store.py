@@ -32,9 +32,9 @@ def is_disk_full(error: BaseException | None) -> bool:
 class Store:
     """Change it inside `transaction`, from one thread at a time."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, thorough: bool = False) -> None:
         self.path = path
-        self._db = database.connect(path)
+        self._db = database.connect(path, thorough)
         self._depth = self._commits = 0
         self.inbox, self.outbox = Queue(self._db, "inbox"), Queue(self._db, "outbox")
 

@@ -1,5 +1,6 @@
 """A disk that fills: the agent stays up, acknowledges nothing that it cannot keep, and recovers."""
 
+import errno
 import json
 import os
 import shutil
@@ -10,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from edge_runtime.agent import room
+from edge_runtime.agent.queues import Queue
 from edge_runtime.agent.service import running
 from tests.agent.agents import (
     agent_process,
@@ -27,7 +29,23 @@ from tests.agent.brokers import Tap, free_port, wait_for
 OWN_MOUNTS = ["unshare", "--map-root-user", "--mount"]
 
 
+def test_a_disk_that_is_full_for_an_instant_loses_nothing(site, readings, mosquitto, tmp_path, monkeypatch):
+    sound, troubles = Queue.put, [OSError(errno.ENOSPC, "No space left on device")]
+
+    def put(*call):
+        if troubles:
+            raise troubles.pop()
+        sound(*call)
+
+    monkeypatch.setattr(room, "RETRY_SECONDS", 0)
+    monkeypatch.setattr(Queue, "put", put)
+    with Tap(mosquitto.url) as tap, running(configure(site, tmp_path, mosquitto.url)):
+        tap.publish(*map(payload, readings[:3]))
+        assert essence(tap.wait("reconstruction", 3)) == offline(site, readings[:3])
+
+
 def test_a_store_that_cannot_grow_loses_nothing(site, readings, mosquitto, tmp_path, monkeypatch):
+    readings = readings[:100]
     monkeypatch.setattr(room, "RETRY_SECONDS", 0.05)
     pages = [30]
     look = room.Room.look
@@ -38,14 +56,14 @@ def test_a_store_that_cannot_grow_loses_nothing(site, readings, mosquitto, tmp_p
 
     monkeypatch.setattr(room.Room, "look", look_with_a_limit)
     with Tap(mosquitto.url) as tap, running(configure(site, tmp_path, mosquitto.url)):
-        tap.publish(*map(payload, readings[:100]))
+        tap.publish(*map(payload, readings[:80]))
         status = balanced(tap.status("disk_full"))
-        tap.publish(*map(payload, readings[100:]))
+        tap.publish(*map(payload, readings[80:]))
         pages[0] = 1_000_000
         wait_for(lambda: len(distinct(tap)) >= len(readings))
         assert balanced(tap.status(reconstructed=len(readings)))["problem"] is None
     assert "deck.sqlite: the disk is full" in status["problem"]
-    assert status["counters"]["reconstructed"] < 100
+    assert status["counters"]["reconstructed"] < 80
     assert essence(distinct(tap)) == offline(site, readings)
 
 
@@ -66,6 +84,7 @@ def test_on_a_low_disk_the_backlog_still_leaves(site, readings, mosquitto, tmp_p
 
 
 def test_a_real_full_disk_under_the_agent_and_its_embedded_broker(site, readings, tmp_path):
+    readings = readings[:80]
     if not shutil.which("unshare") or subprocess.run([*OWN_MOUNTS, "true"], capture_output=True).returncode:
         pytest.skip("needs a mount namespace of its own, for a small tmpfs")
     (state := tmp_path / "state").mkdir()

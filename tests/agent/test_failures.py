@@ -11,7 +11,9 @@ from msgspec import msgpack, structs
 from benchmarks.campaign.run import Campaign, Plan
 from benchmarks.campaign.wiretap import Wiretap
 from edge_runtime import MorfError, Reconstructor
-from edge_runtime.agent.connection import Address, Connection
+from edge_runtime.agent import sender
+from edge_runtime.agent.connection import Connection
+from edge_runtime.agent.endpoint import BrokerConfig
 from edge_runtime.agent.service import Agent, running
 from edge_runtime.agent.store import Store
 from edge_runtime.inputs import Intake
@@ -169,7 +171,7 @@ def test_a_bug_in_a_decoder_spoils_only_its_message(site, readings, mosquitto, t
 
 
 def test_topics_left_in_an_old_session_do_no_harm(site, readings, broker, tmp_path):
-    old = Connection(Address.parse(broker.url), "morf/deck/", ["raw"], "morf-agent-deck")
+    old = Connection(BrokerConfig(broker.url), "morf/deck/", ["raw"], "morf-agent-deck")
     old.close()
     with Tap(broker.url) as tap:
         tap.publish(*[payload(readings[0])] * 30, topic="raw")
@@ -188,6 +190,24 @@ def test_a_message_too_large_for_the_broker_does_not_block_the_outbox(site, read
         with running(config):
             assert tap.wait("reconstruction")[0]["id"] == readings[0].id
             tap.status(unpublished=1)
+
+
+def test_results_that_the_broker_denies_wait_until_it_allows_them(site, readings, tmp_path, monkeypatch):
+    monkeypatch.setattr(sender, "REFUSED_SECONDS", 0.05)
+    (rules := tmp_path / "rules").write_text("topic readwrite #\ntopic deny morf/deck/reconstruction\n")
+    settings = f"listener {{port}} 127.0.0.1\nallow_anonymous true\nacl_file {rules}"
+    with (
+        Mosquitto(tmp_path / "mosquitto", settings) as broker,
+        Tap(broker.url) as tap,
+        running(configure(site, tmp_path, broker.url)),
+    ):
+        tap.publish(*map(payload, readings[:5]), b"junk")
+        tap.wait("rejected")  # which goes past them
+        assert "access rules" in wait_for(lambda: tap.status(reconstructed=5)["problem"])
+        rules.write_text("topic readwrite #\n")
+        broker.child.process.send_signal(signal.SIGHUP)
+        assert sorted(essence(tap.wait("reconstruction", 5))) == offline(site, readings[:5])
+        wait_for(lambda: (tap.status()["problem"], tap.status()["outbox"]) == (None, 0))
 
 
 def test_a_damaged_store_is_reported_and_the_agent_serves(site, readings, mosquitto, tmp_path):

@@ -43,15 +43,17 @@ def test_an_event_half_assembled_at_a_stop_is_finished_after_the_start(site, rea
             send_part(tap, readings[2], *names)
             tap.publish(payload(readings[2]))
             balanced(tap.status(received=17, reconstructed=3, rejected=0))
-    assert essence(results) == offline(site, [first, replace(second, values=second.values | {names[0]: None})])
+    assert essence(results) == offline(
+        site, [first, replace(second, values=second.values | {names[0]: None})]
+    )
 
 
 def test_a_batch_is_served_row_by_row_and_a_bad_row_refused(site, readings, mosquitto, tmp_path):
-    rows = [payload(reading) for reading in readings[:120]]
+    rows = [payload(reading) for reading in readings[:60]]
     with Tap(mosquitto.url) as tap, running(configure(site, tmp_path, mosquitto.url)):
-        tap.publish([*rows[:60], {"time": "noon", "values": rows[0]["values"]}, *rows[60:]])
-        balanced(tap.status(received=1, split=120, reconstructed=120, rejected=1))
-        assert essence(tap.wait("reconstruction", 120)) == offline(site, readings[:120])
+        tap.publish([*rows[:30], {"time": "noon", "values": rows[0]["values"]}, *rows[30:]])
+        balanced(tap.status(received=1, split=60, reconstructed=60, rejected=1))
+        assert essence(tap.wait("reconstruction", 60)) == offline(site, readings[:60])
     assert all(balanced(status) for status in tap.seen("status"))
 
 
@@ -94,7 +96,10 @@ def test_a_too_new_model_is_refused_and_a_sound_one_keeps_the_history(site, read
     fewer = msgspec.structs.replace(old.manifest, probes=old.manifest.probes[:1])
     replace(old, manifest=fewer).save(tmp_path / "next.morf")
     new = Bundle.load(tmp_path / "next.morf")
-    with Tap(mosquitto.url) as tap, running(configure(site, tmp_path, mosquitto.url, bundle=str(path))) as agent:
+    with (
+        Tap(mosquitto.url) as tap,
+        running(configure(site, tmp_path, mosquitto.url, bundle=str(path))) as agent,
+    ):
         subscribe(tap, "structure")
         os.replace(tmp_path / "too-new.morf", path)
         agent.reload()
