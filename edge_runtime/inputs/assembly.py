@@ -1,9 +1,11 @@
 """Parts of events, from many messages, joined by their time."""
 
+import math
 from bisect import bisect_left, insort
 from collections.abc import Mapping, Set
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from edge_runtime.errors import listing
 from edge_runtime.inputs.config import InputConfig
@@ -16,6 +18,9 @@ from edge_runtime.readings.reading import Reading
 
 MAX_EVENTS, MAX_VALUES = 20_000, 200_000  # waiting at once; past either, the earliest is finished as it is
 UNTIMED_TOLERANCE = 0.25  # seconds
+# The embedded broker sends again what was not acknowledged only after 10 s, behind newer messages.
+REDELIVERY_SECONDS = 12.0
+MAX_REPRIEVES = 6  # so that a flapping link cannot hold an event for ever
 MICRO = 1_000_000
 
 
@@ -25,6 +30,7 @@ class Event(Struct):
     timed: bool
     since: float  # by the agent's clock
     wait: float
+    reprieves: int = 0
     values: Values = {}
     holds: dict[str, Hold] = {}  # for those of its values that will stand in for later ones
     last: Values = {}  # that stand in here, from sources that have since lapsed
@@ -48,7 +54,7 @@ class Assembly:
         self._known = sorted([*self._waiting, *map(int, self._finished.saved)])
         self._values = sum(event.size for event in self._open.values())
         self._gathering = next((int(k) for k in reversed(list(self._open)) if not self._open[k].timed), None)
-        self._stamp = self._gathering or 0
+        self._stamp, self._reconnected = self._gathering or 0, -math.inf
 
     def __len__(self) -> int:
         return len(self._waiting)
@@ -60,6 +66,8 @@ class Assembly:
             wait = UNTIMED_TOLERANCE if tolerance is None else tolerance
         else:
             key, wait = self._nearest(round(part.time * MICRO), config.tolerance_seconds or 0), config.wait
+            if not config.hold and now >= self._reconnected:
+                wait = max(wait, self._reconnected + REDELIVERY_SECONDS - now)
         hold = Hold(part.source, config.hold) if config.hold and part.source is not None else None
         holds = dict.fromkeys(part.values, hold) if hold else {}
         if str(key) in self._finished.saved:
@@ -102,7 +110,9 @@ class Assembly:
         while self._waiting:
             first, (key, oldest) = self._open[str(self._waiting[0])], next(iter(self._open.items()))
             if oldest.since > now + 1:  # the agent's clock was set back
-                self.restart_deadlines(now, untimed=True)
+                for name, event in list(self._open.items()):
+                    self._open.put(name, replace(event, since=now))
+                continue
             crowded = len(self._waiting) > MAX_EVENTS or self._values > MAX_VALUES
             if crowded or first.values.keys() >= self._expected or now >= first.since + first.wait:
                 readings.append(self._finish(self._waiting[0]))
@@ -112,10 +122,13 @@ class Assembly:
                 break
         return readings
 
-    def restart_deadlines(self, now: float, untimed: bool = False) -> None:
+    def reconnected(self, now: float) -> None:
+        """Give the parts that the last connection left behind their time to come."""
+        self._reconnected = now if self._known else -math.inf
         for key, event in self._open.items():
-            if event.timed or untimed:
-                event.since = now
+            if event.timed and event.reprieves < MAX_REPRIEVES:
+                event.since, event.reprieves = now, event.reprieves + 1
+                event.wait = event.wait if event.holds else max(event.wait, REDELIVERY_SECONDS)
                 self._open.put(key, event)
 
     def lapse(self, source: str) -> None:

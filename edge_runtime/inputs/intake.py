@@ -116,7 +116,7 @@ class Intake:
 
     def connected(self, now: float) -> None:
         """Start the deadlines again: the parts that are missing may have been waiting at the broker."""
-        self._assembly.restart_deadlines(now)
+        self._assembly.reconnected(now)
 
     def take_changes(self) -> dict[str, bytes | None]:
         """The state records changed since the last call. None means that the record is deleted."""
@@ -124,7 +124,7 @@ class Intake:
 
 
 def sensor_units(manifest: Manifest) -> dict[str, str]:
-    return {s.name: manifest.units[manifest.channels.index(s.channel)] for s in manifest.sensors}
+    return {sensor.name: manifest.unit_of(sensor) for sensor in manifest.sensors}
 
 
 def _check_outside_agents_topics(topic: str, own: str) -> None:

@@ -80,6 +80,29 @@ def test_time_offline_does_not_count_against_a_straggler(rigged):
     assert rig.events == [(0, full())]
 
 
+def test_after_a_reconnection_events_wait_for_a_broker_that_redelivers_late():
+    rig = Rig(EACH)
+    send(rig, 0, NAMES[:3])
+    rig.intake.connected(rig.now)
+    send(rig, 1, NAMES[3:])
+    send(rig, 2)
+    assert rig.wait(10.5) == []
+    send(rig, 0, NAMES[3:])
+    send(rig, 1, NAMES[:3])
+    assert rig.events == [(0, full()), (1, full()), (2, full())]
+    send(rig, 3, ["w4"])
+    assert len(rig.wait(5)) == 4
+
+
+def test_a_flapping_link_does_not_hold_an_event_for_ever(rigged):
+    rig = rigged()
+    send(rig, 0, ["w4"])
+    for _ in range(20):
+        rig.intake.connected(rig.now)
+        rig.wait(1)
+    assert rig.events == [(0, {"w4": 1})]
+
+
 def test_an_agent_whose_clock_is_set_back_does_not_hold_events_until_it_catches_up(rigged):
     rig = rigged()
     send(rig, 0, ["w4"])
