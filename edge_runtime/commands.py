@@ -1,6 +1,9 @@
 """`morf inspect` and `morf reconstruct`, and the options that `morf evaluate` shares with them."""
 
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +14,13 @@ from edge_runtime.bundle import Bundle
 from edge_runtime.context.history import HistorySettings
 from edge_runtime.errors import MorfError, listing
 from edge_runtime.files import check_writable
-from edge_runtime.offline import serve, write_results
+from edge_runtime.offline import serve
+from edge_runtime.outputs import write_results, writer_for
 from edge_runtime.progress import progress_bars
-from edge_runtime.readings.table import read_readings
+from edge_runtime.readings.table import open_readings
 from edge_runtime.reconstruction import checked_levels
 from edge_runtime.reconstructor import Reconstructor
+from edge_runtime.recordings.options import readings_options
 from edge_runtime.settings import Settings
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -61,27 +66,52 @@ def settings_from(weighting: Any, **choices: Any) -> Settings:
     return Settings(history=HistorySettings(weighting=weighting), **choices)
 
 
+@contextmanager
+def _stoppable() -> Iterator[None]:
+    """Being terminated or losing the terminal acts as Ctrl-C does, so that drafts are removed."""
+    main = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if main and hasattr(signal, name)]
+    fatal = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]  # nohup stays
+    for number in fatal:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
+
+
 @click.command()
 @click.argument("bundle", type=FILE)
 @click.argument("readings", type=FILE)
-@click.option("--out", type=FILE, required=True, help="The .npz file to write.")
+@click.option(
+    "--out", type=FILE, required=True, help="Fields to .npz or .h5, probes to .csv, or .pvd for ParaView."
+)
 @click.option("--levels", default="0.05,0.95", show_default=True, help="Quantile levels, between 0 and 1.")
 @inference_options
+@readings_options
 def reconstruct(
-    bundle: Path, readings: Path, out: Path, levels: str, history: Path | None, **choices: Any
+    bundle: Path,
+    readings: Path,
+    out: Path,
+    levels: str,
+    history: Path | None,
+    file_options: dict[str, Any],
+    **choices: Any,
 ) -> None:
     """Reconstruct the field for each row of a readings file."""
     try:
         wanted = checked_levels([float(level) for level in levels.split(",")]).tolist()
     except ValueError:
         raise MorfError(f'--levels is "{levels}". Give numbers with commas between, as 0.05,0.95.') from None
-    check_output(out, bundle, readings, history)
+    writer_for(out)
+    check_output(out, bundle, readings, history, click.get_current_context().params["columns_file"])
     model = Reconstructor(Bundle.load(bundle), settings_from(**choices))
-    rows = read_readings(readings, model.bundle.sensor_names)
-    earlier = read_readings(history, model.bundle.sensor_names) if history else []
-    with progress_bars() as bars:
+    rows = open_readings(readings, model.bundle, **file_options)
+    earlier = open_readings(history, model.bundle, **file_options) if history else ()
+    with _stoppable(), progress_bars() as bars:
         results = serve(model, bars.track(rows, description="Reconstructing"), earlier)
-        served = write_results(out, model, results, wanted)
+        served = write_results(out, model.bundle, results, wanted)
     click.echo(f"Wrote {out}: {served} of {len(rows)} readings reconstructed.")
 
 

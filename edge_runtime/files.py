@@ -1,9 +1,11 @@
-"""Writing a file so that it is either whole or untouched."""
+"""Writing a file so that it is either whole or untouched, and the libraries that some formats need."""
 
+import importlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import BinaryIO
 
 from edge_runtime.errors import MorfError
@@ -24,10 +26,18 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     check_writable(path)
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
-        with draft.open("wb") as file:
+        with draft.open("w+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def optional_module(name: str, purpose: str) -> ModuleType:
+    """A library that the base install lacks."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise MorfError(f"{purpose} needs {name}. Run `pip install {name}`.") from error

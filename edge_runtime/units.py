@@ -32,7 +32,7 @@ DEFINITIONS: list[tuple[str, str, float, dict[str, int]]] = [
     ("kip kips", "", 1e3 * POUND, {"N": 1}),
     ("Nm", "kM", 1, MOMENT),
     ("Nmm", "k", 1e-3, MOMENT),
-    ("Pa pascal pascals", "hkMG", 1, STRESS),
+    ("Pa pascal pascals", "mhkMG", 1, STRESS),
     ("bar", "m", 1e5, STRESS),
     ("psi", "", POUND / INCH**2, STRESS),
     ("ksi", "", 1e3 * POUND / INCH**2, STRESS),
@@ -67,6 +67,7 @@ SYMBOLS = {
 # Another letter case serves only where it can mean one thing: KN does, mn and NM do not.
 _CASES = Counter(symbol.lower() for symbol in SYMBOLS)
 ANY_CASE = {symbol.lower(): unit for symbol, unit in SYMBOLS.items() if _CASES[symbol.lower()] == 1}
+ANY_CASE["mpa"] = SYMBOLS["MPa"]  # no structure is measured in millipascals
 FACTOR = re.compile(r"([^\W\d_]+|[°%‰1])(?:\^([+-]?[1-4])|(?<!1)(-?[1-4]))?(?:[ *.·⋅-]+|$)")
 PLAIN = str.maketrans({"\N{GREEK SMALL LETTER MU}": "u", "\N{GREEK CAPITAL LETTER MU}": "u", "\u2212": "-"})
 
@@ -95,6 +96,13 @@ def is_unit(text: str) -> bool:
     return _parse(_plain(text)) is not None
 
 
+def same_unit(one: str, other: str) -> bool:
+    try:
+        return conversion(one, other) == Conversion()
+    except UnitError:
+        return False
+
+
 @lru_cache(maxsize=1024)
 def conversion(source: str, target: str) -> Conversion:
     """What turns a value in `source` into one in `target`. An empty unit is unstated, and changes nothing."""
@@ -108,7 +116,9 @@ def conversion(source: str, target: str) -> Conversion:
         return Conversion()
     if start is None or end is None:
         unknown = target if start else source
-        raise UnitError(f'"{source[:40]}" cannot be converted to "{target}": "{unknown[:40]}" is not a known unit')
+        raise UnitError(
+            f'"{source[:40]}" cannot be converted to "{target}": "{unknown[:40]}" is not a known unit'
+        )
     if start.dimension != end.dimension:
         raise UnitError(f'"{source}" cannot be converted to "{target}", which measures something else')
     return Conversion(float(f"{start.size / end.size:.15g}"), (start.zero - end.zero) / end.size)

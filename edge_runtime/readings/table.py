@@ -1,66 +1,129 @@
-"""Readings from a CSV file: `time`, an optional `id`, and one column for each sensor."""
+"""Readings from a file, in the model's names and units."""
 
-import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from edge_runtime.errors import MorfError, did_you_mean, listing
+from edge_runtime.errors import listing
 from edge_runtime.readings.reading import Reading
-from edge_runtime.readings.times import parse_time
-from edge_runtime.tables import Row, read_rows
+from edge_runtime.recordings.clock import Clock
+from edge_runtime.recordings.columns import lay_out
+from edge_runtime.recordings.formats import open_recording
+from edge_runtime.recordings.options import DECIMAL_MARKS, FileOptions
+from edge_runtime.recordings.recording import Record, different_clocks
+from edge_runtime.recordings.values import Values
+from edge_runtime.tables.names import from_text
+from edge_runtime.tables.numbers import Numbers
 
-MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+if TYPE_CHECKING:
+    from edge_runtime.bundle import Bundle
 
-log = logging.getLogger(__name__)
-
-
-def read_readings(path: str | Path, sensors: Any = None, **options: Any) -> list[Reading]:
-    """Every row, in file order. Given `sensors`, other columns are ignored, with a warning."""
-    if any(options.values()):
-        raise MorfError("Options for readings files are not supported yet. Save the file as plain CSV.")
-    path, sensors = Path(path), getattr(sensors, "sensor_names", sensors)
-    readings: list[Reading] = []
-    columns: list[str] = []
-    for row in read_rows(path, required=["time"], optional=["id"]):
-        columns = columns or _sensor_columns(row, sensors)
-        try:
-            time = parse_time(row.cells["time"])
-        except ValueError as error:
-            raise row.error(f"{error}.") from error
-        readings.append(Reading(time, {name: _value(row, name) for name in columns}, row.cells.get("id", "")))
-    if not readings:
-        raise MorfError(f"{path} has a header and no readings. Add one row for each event.")
-    return readings
+Sensors: TypeAlias = "Bundle | Mapping[str, str] | Sequence[str] | None"
 
 
-open_readings = read_readings
+def read_readings(path: str | Path, sensors: Sensors = None, **options: Any) -> list[Reading]:
+    """Every reading of a file, in its order.
+
+    `sensors` is a bundle, or a mapping from name to unit: values are converted to those units, and other
+    columns are ignored with a warning. Names alone convert nothing. The options are in docs/readings.md.
+    """
+    return list(ReadingsFile(Path(path), sensors, FileOptions(**options)).checked())
 
 
-def _value(row: Row, column: str) -> float | None:
-    if row.cells[column].lower() in MISSING:
-        return None
-    value = row.number(column)
-    return value if math.isfinite(value) else None
+def open_readings(path: str | Path, sensors: Sensors = None, **options: Any) -> "ReadingsFile":
+    """The same readings, not held in memory. The whole file is checked now, before any work is done on it."""
+    file = ReadingsFile(Path(path), sensors, FileOptions(**options))
+    for _ in file.checked():
+        pass
+    return file
 
 
-def _sensor_columns(row: Row, sensors: Sequence[str] | None) -> list[str]:
-    found = [name for name in row.cells if name not in ("time", "id", "")]
-    if not found:
-        raise MorfError(f"{row.path} has no sensor columns. Add one for each sensor, after time.")
-    if sensors is None:
-        return found
-    unknown = [name for name in found if name not in sensors]
-    absent = [name for name in sensors if name not in found]
-    hint = did_you_mean(unknown[0], absent) if unknown else ""
-    if len(unknown) == len(found):
-        raise MorfError(
-            f"{row.path}: none of its columns ({listing(found)}) is a sensor of the model "
-            f"({listing(sensors)}). Name the columns after the sensors.{hint}"
+class ReadingsFile:
+    """Can be iterated again and again. Rows that a logger adds after the check are not read."""
+
+    def __init__(self, path: Path, sensors: Sensors, options: FileOptions) -> None:
+        wanted = _units_by_name(sensors)
+        self._recording = recording = open_recording(path, wanted or (), options)
+        self._layout = layout = lay_out(recording, wanted, options)
+        self._source, self._options = recording.source, options
+        self._times = layout.clocks[0] if layout.clocks else []
+        numeric = [*layout.sensors.values(), *(place for clock in layout.clocks for place in clock)]
+        self._places = numeric + ([] if layout.id is None else [layout.id])
+        self._numbers = Numbers(
+            lambda: (record.cells[place] for record in self._records() for place in numeric),
+            self._source.separator,
+            "Give --decimal point or --decimal comma.",
+            DECIMAL_MARKS.get(options.decimal or "", recording.decimal),
         )
-    if unknown:
-        log.warning("%s: ignoring %s, which the model does not know.%s", row.path, listing(unknown), hint)
-    if absent:
-        log.warning("%s: no column for %s; treated as missing.", row.path, listing(absent))
-    return [name for name in found if name in sensors]
+        self._values = Values(recording, layout, wanted or {}, options, self._numbers)
+        self.units = self._values.units
+        self.in_order = True
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Reading]:
+        count = 0
+        for _, reading in islice(self._readings(), self._count):
+            count += 1
+            yield reading
+        if count < self._count:
+            raise self._source.refusal("it became shorter while it was read. Work on a copy.")
+
+    def checked(self) -> Iterator[Reading]:
+        """One pass, which counts the readings and then warns of whatever was doubtful."""
+        last, silent = Reading(-math.inf, {}, " "), set(self._layout.sensors)
+        for line, reading in self._readings():
+            self._count += 1
+            self.in_order &= reading.time >= last.time
+            if reading.id == last.id:
+                self._note_repeat(line)
+            silent = {name for name in silent if reading.values[name] is None}
+            last = reading
+            yield reading
+        if not self._count:
+            raise self._source.refusal("it has a header and no readings. Add one row for each event.")
+        if silent:
+            formulas = " If they are formulas, save the file from a spreadsheet." * (
+                self._source.step == "row"
+            )
+            self._source.note("silent", f"no value at all for {listing(sorted(silent))}.{formulas}")
+        self._source.warn()
+
+    def _records(self) -> Iterator[Record]:
+        return self._recording.records(self._places)
+
+    def _note_repeat(self, line: int) -> None:
+        key, remedy = (
+            ("time", "If the times are rounded, give --interval.")
+            if self._layout.id is None
+            else ("id", "Give each its own.")
+        )
+        self._source.note(
+            "repeat",
+            f"{self._source.step} {line} has the {key} of the one before it, "
+            f"and an agent takes such readings for repeats. {remedy}",
+        )
+
+    def _readings(self) -> Iterator[tuple[int, Reading]]:
+        columns, layout = self._recording.columns, self._layout
+        clock = Clock(self._recording, self._times, self._records, self._numbers, self._options)
+        for record, time in clock.times():
+            for (other,) in layout.clocks[1:]:
+                if record.cells[other] != record.cells[self._times[0]]:
+                    problem = different_clocks(columns[self._times[0]].label, columns[other].label)
+                    raise self._source.error(record.line, problem)
+            name = "" if layout.id is None else str(from_text(record.cells[layout.id]))
+            self._source.check_spelling(name, "give --encoding")
+            yield record.line, Reading(time, self._values(record), name)
+
+
+def _units_by_name(sensors: Sensors) -> Mapping[str, str] | None:
+    if sensors is None or isinstance(sensors, Mapping):
+        return sensors
+    if isinstance(sensors, Iterable):
+        return dict.fromkeys(sensors, "")
+    return {sensor.name: sensors.manifest.unit_of(sensor) for sensor in sensors.manifest.sensors}

@@ -42,7 +42,9 @@ class FileOptions:
 
 
 OPTIONS = [
-    click.option("--timezone", metavar="ZONE", help="Of times with none: Europe/Berlin, +01:00.  [default: UTC]"),
+    click.option(
+        "--timezone", metavar="ZONE", help="Of times with none: Europe/Berlin, +01:00.  [default: UTC]"
+    ),
     click.option("--date-order", type=click.Choice(DATE_ORDERS), help="For dates like 01/02/2024."),
     click.option("--decimal", type=click.Choice(list(DECIMAL_MARKS)), help="For numbers like 1,234."),
     click.option("--encoding", metavar="NAME", help="The file's code page, as cp1251."),
@@ -68,8 +70,12 @@ OPTIONS = [
         help="The file's unit for a sensor, for time, or for every sensor. Repeatable.",
     ),
     click.option("--start", metavar="TIME", help="When a file that counts from 0 began."),
-    click.option("--interval", type=float, metavar="SECONDS", help="From row to row, in a file with no times."),
-    click.option("--missing", metavar="MARK", multiple=True, help="A mark for no value, as -999. Repeatable."),
+    click.option(
+        "--interval", type=float, metavar="SECONDS", help="From row to row, in a file with no times."
+    ),
+    click.option(
+        "--missing", metavar="MARK", multiple=True, help="A mark for no value, as -999. Repeatable."
+    ),
 ]
 
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from edge_runtime import MorfError, Reading, Settings, read_readings
 from edge_runtime.config import read_toml
-from edge_runtime.readings.times import parse_time
+from edge_runtime.readings.times import parse_time, parse_zone
+from edge_runtime.tables import as_text, read_rows
 from training.options import TrainingOptions
 
 
@@ -51,29 +52,56 @@ def test_readings_keep_ids_and_missing_values(tmp_path, encoding):
     ]
 
 
-def test_other_columns_are_ignored_with_a_warning(tmp_path, caplog):
-    path = written(tmp_path, "time,a,B2,note\n1,2,3,windy\n")
-    assert read_readings(path, ["a", "b2"]) == [Reading(1, {"a": 2.0})]
-    assert 'ignoring B2, note, which the model does not know. Did you mean "b2"?' in caplog.text
+def test_a_local_time_that_comes_twice_is_the_nearer_one():
+    berlin, first = parse_zone("Europe/Berlin"), 1729989000  # 00:30 UTC
+    assert parse_time("2024-10-27 02:30", berlin) == first
+    assert parse_time("2024-10-27 02:30", berlin, near=first + 3000) == first + 3600
+    assert parse_time("2024-10-27 02:30", parse_zone("UTC+2")) == first
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,noise\nS 1,0.0015\n",
+        "Sensors of the north span\n\n# checked\nNAME;Noise;Remarks\nS 1;0,0015;new\n;;\n",
+        "name\tnoise [mm]\nS 1\t1.5\n",
+        "name,noise\n-,µm\nS 1,1500\n",
+        'name noise\n"S 1" 1.5e-3\n',
+    ],
+)
+def test_a_list_is_read_however_it_is_saved(tmp_path, text):
+    rows = read_rows(written(tmp_path, text, "cp1252"), ["name", "noise"], with_units=["noise"])
+    assert [(row.cells["name"], row.number("noise", "m")) for row in rows] == [("S 1", pytest.approx(0.0015))]
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", 'no column "time"'),
-        ("time;a\n1;2\n", "comma-separated"),
-        ("time,a\n", "no readings"),
-        ("time,a,a\n1,2,3\n", '"a" appears twice'),
-        ("time,a\n1,2\n2,3,5\n", "line 3: 3 cells under 2 columns"),
-        ("time,a\n1,2 mm\n", 'line 2: a is "2 mm"'),
-        ("time,a\n01/02/2024,2\n", 'line 2: time "01/02/2024"'),
-        ("time,a\n20240101120000,2\n", "line 2: time 20240101120000 looks like a date"),
-        ("time,x\n1,2\n", "none of its columns"),
+        ("name,size\na,1\n", 'no column "noise"'),
+        ("name,noise,NOISE\na,1,2\n", '"noise" appears twice'),
+        ("name [m],noise\na,1\n", '"name" takes no unit'),
+        ("name,noise [kN]\na,1\n", 'line 2: noise: "kN" cannot be converted to "m"'),
+        ("name;noise\na;1,500\n", "line 2: .*may be 1.500 or 1500"),
     ],
 )
-def test_a_bad_readings_file_is_refused_at_its_place(tmp_path, text, message):
+def test_a_bad_list_is_refused_at_its_place(tmp_path, text, message):
     with pytest.raises(MorfError, match=f"table.csv.*{message}"):
-        read_readings(written(tmp_path, text), ["a"])
+        [
+            row.number("noise", "m")
+            for row in read_rows(written(tmp_path, text), ["name", "noise"], [], ["noise"])
+        ]
+
+
+def test_no_row_is_taken_for_the_header_of_a_table_with_unknown_columns(tmp_path):
+    rows = read_rows(written(tmp_path, "run,0,1,2\na,1,2,3\nb,,,4\nc,nan,nan,nan\nd,5,6,7\n"), [])
+    assert [row.cells["run"] for row in rows] == ["a", "b", "c", "d"]
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+x", "-x", "@SUM(A1)", "a;=1+1", "a-b", "'a"])
+def test_a_name_is_written_as_text_and_read_back_as_it_was(tmp_path, name):
+    assert not any(part.startswith(tuple("=+-@")) for part in as_text(name).split(";"))
+    rows = read_rows(written(tmp_path, f"name,noise\n{as_text(name)},1\n"), ["name", "noise"])
+    assert [row.cells["name"] for row in rows] == [name]
 
 
 @pytest.mark.parametrize(

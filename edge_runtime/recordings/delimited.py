@@ -1,0 +1,139 @@
+"""Readings in a plain table: CSV and other text, Campbell TOA5, or a sheet of a workbook."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from edge_runtime.recordings.dates import is_date
+from edge_runtime.recordings.labels import names_in
+from edge_runtime.recordings.options import FileOptions
+from edge_runtime.recordings.recording import Column, Record, Recording
+from edge_runtime.recordings.time_columns import time_kind
+from edge_runtime.tables.grid import Line, trimmed
+from edge_runtime.tables.names import bare_unit, fold
+from edge_runtime.tables.numbers import MISSING, is_number
+from edge_runtime.tables.table import DATUM, Table, find_table
+from edge_runtime.units import is_unit
+
+CAMPBELL_SENTINELS = (7999.0, -7999.0, 6999.0, -6999.0)  # the ends of its two-byte numbers
+
+
+def read_table(path: Path, sensors: Collection[str], options: FileOptions) -> Recording:
+    given = [column for column in options.columns.values() if not column.isdecimal()]
+    wanted = {fold(name) for name in (*sensors, *given)}
+
+    def matches(labels: list[str]) -> int:
+        return len(wanted & set().union(*map(names_in, labels))) + any(map(time_kind, labels))
+
+    table = find_table(
+        path,
+        matches,
+        "Give --sheet NAME.",
+        sheet=options.sheet,
+        encoding=options.encoding,
+        names=[*sensors, *given],
+    ).numbered()
+    labels = table.header.cells
+    upper = table.above + [""] * len(labels)
+    labels = [
+        label or (upper[place] if time_kind(upper[place]) else "") for place, label in enumerate(labels)
+    ]
+    rows = _Rows.under(
+        table, next((p for p, label in enumerate(labels) if time_kind(label) in ("time", "date")), None)
+    )
+    campbell = table.above[:1] == ["TOA5"]
+    units = (rows.preamble[0].cells if campbell and rows.preamble else rows.units()) + [""] * len(labels)
+    return Recording(
+        table.source,
+        [Column(label, bare_unit(unit)) for label, unit in zip(labels, units, strict=False)],
+        rows.records,
+        decimal="." if campbell and table.source.separator == "," else None,
+        sentinels=CAMPBELL_SENTINELS if campbell else (),
+        housekeeping=("RECORD",) if campbell else (),
+    )
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Tells readings from the lines about them: units under the header, totals at the end."""
+
+    table: Table
+    time: int | None  # the place of a column that has a time in every reading
+    preamble: list[Line]
+
+    @classmethod
+    def under(cls, table: Table, time: int | None) -> "_Rows":
+        rows = cls(table, time, [])
+        for line in table.body():
+            if not rows._is_text(line) or len(rows.preamble) > 100:
+                break
+            rows.preamble.append(line)
+        return rows
+
+    def units(self) -> list[str]:
+        """The row with most units, or else one of words: an unknown unit must not be passed over."""
+
+        def known(cells: list[str]) -> int:
+            return sum(is_unit(bare_unit(cell)) and not is_number(cell) for cell in cells)
+
+        rows = [line.cells for line in self.preamble]
+        above = self.table.above
+        if len(trimmed(above)) > 1 and known(above[1:]) == sum(map(bool, above[1:])):
+            rows.append(above)
+        best = max(rows, key=known, default=[])
+        if not known(best):
+            best = next((cells for cells in rows if any(cells[1:]) and not any(map(is_number, cells))), [])
+        for line in self.preamble:
+            if line.cells is not best and any(map(is_number, line.cells)):
+                self._passed_over(line)
+        return best
+
+    def records(self, places: Sequence[int]) -> Iterator[Record]:
+        table, source = self.table, self.table.source
+        start = self.preamble[-1].number if self.preamble else 0
+        # Files joined end to end repeat their headers.
+        repeats = [table.header.cells, *(trimmed(line.cells) for line in self.preamble)]
+        held: Line | None = None  # text or a cut line, which may only end the file
+        for line in table.body():
+            if line.number <= start or (self.time == 0 and re.match(r"#\d", line.cells[0])):
+                continue
+            if self._is_text(line):
+                cells = trimmed(line.cells)
+                if cells == repeats[0] and held and held.cells[:1] == table.above[:1]:
+                    held = None
+                elif cells not in repeats:
+                    held = held or line
+            elif held:
+                table.squared(held)
+                raise source.error(
+                    held.number,
+                    f'"{", ".join(held.cells)[:60]}" stands among the readings, and is not one. '
+                    "Remove it, or split the file there.",
+                )
+            elif table.is_short(line):
+                held = line
+            else:
+                cells = table.squared(line)
+                if any(cells[place] for place in places):
+                    yield Record(line.number, cells)
+        if held:
+            self._passed_over(held)
+
+    def _is_text(self, line: Line) -> bool:
+        cells = line.cells
+        time = cells[self.time] if self.time is not None and self.time < len(cells) else ""
+        if time not in ("", "-"):
+            return not (DATUM.match(time) or MISSING.fullmatch(time) or is_date(time))
+        return not any(
+            is_number(cell) or is_date(cell) or (cell not in ("", "-") and MISSING.fullmatch(cell))
+            for cell in cells
+        )
+
+    def _passed_over(self, line: Line) -> None:
+        source = self.table.source
+        text = ", ".join(line.cells)[:60]
+        source.note(
+            f"line {line.number}",
+            f'{source.step} {line.number} ("{text}") is not a whole reading, and is left out.',
+        )

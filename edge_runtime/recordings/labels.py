@@ -1,0 +1,35 @@
+"""The ways in which a column's label may spell a sensor's name and its unit."""
+
+import re
+from collections.abc import Callable
+
+from edge_runtime.tables.names import fold, split_unit
+from edge_runtime.units import is_unit
+
+# One letter is no unit here: S1_N is likelier north than newtons.
+SUFFIX = re.compile(r"(.+?)(?:[\s_]+(?:in )?| ?/ ?)([^\s_]{2,})")
+
+
+def whole(label: str) -> tuple[str, str]:
+    unit = split_unit(label)[1]
+    return label, unit if is_unit(unit) else ""
+
+
+def suffixed(label: str) -> tuple[str, str]:
+    match = SUFFIX.fullmatch(label) if len(label) < 100 else None
+    return (match[1], match[2]) if match and is_unit(match[2]) else ("", "")
+
+
+# Ways to part a label into name and unit, and to compare the name, from the strictest.
+SPELLINGS: list[tuple[Callable[[str], tuple[str, str]], Callable[[str], str]]] = [
+    (whole, str),
+    (split_unit, str),
+    (whole, fold),
+    (split_unit, fold),
+    (suffixed, fold),
+]
+
+
+def names_in(label: str) -> set[str]:
+    """Every folded name that a label may stand for."""
+    return {fold(label), fold(split_unit(label)[0]), fold(suffixed(label)[0])} if len(label) < 200 else set()

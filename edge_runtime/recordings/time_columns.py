@@ -1,0 +1,67 @@
+"""Which column holds the time."""
+
+import re
+from collections.abc import Collection, Sequence
+
+from edge_runtime.errors import listing
+from edge_runtime.recordings.counts import seconds_in
+from edge_runtime.recordings.dates import is_date, time_of_day
+from edge_runtime.recordings.recording import Recording
+from edge_runtime.tables.names import fold, split_unit
+from edge_runtime.tables.numbers import is_number
+
+TIMES = re.compile(
+    r"(date/?|unix|epoch|elapsed|relative|local|utc)?time(stamp)?|epoch|elapsed|tmstamp|xvalue"
+    r"|(datum/?)?(uhr)?zeit|zeitstempel|temps|heure|horodatage|tiempo|tempo|hora|ora|tijd|tid|czas|время|时间|時間|時刻"
+)
+DATES = {"date", "datum", "fecha", "data", "дата", "日期", "日付"}
+WEAK = {"t", "ts"}  # only where nothing else is the time
+# catman gives each sample rate a time column, before that rate's channels.
+NUMBERED = re.compile(r"(zeit|time|temps)\s*(\d+|\d*\s*-\s.*)", re.IGNORECASE)
+SUFFIXED = re.compile(r"(.+?)[\s_/,]+(?:in )?(\S+)")
+
+
+def time_label(label: str) -> tuple[str, str]:
+    """The name in a label, and the unit or zone after it, as in "t [s]", "time_ms" or "Time UTC"."""
+    name, unit = split_unit(label)
+    suffixed = None if unit else SUFFIXED.fullmatch(name)
+    if suffixed and (seconds_in(suffixed[2]) or suffixed[2].lower() in ("utc", "local")):
+        return suffixed[1], suffixed[2]
+    return re.sub(r",? *(UTC|GMT)[+-][\d:]+$", "", name), unit
+
+
+def time_kind(label: str) -> str:
+    """ "time", "date", "weak", or empty for a column that is none of them."""
+    name = time_label(label)[0] if len(label) < 100 else ""
+    folded = fold(name)
+    if TIMES.fullmatch(folded) or NUMBERED.fullmatch(name):
+        return "time"
+    return "date" if folded in DATES else "weak" if folded in WEAK else ""
+
+
+def find_time(recording: Recording, free: Collection[int], sensors: Sequence[int]) -> list[list[int]]:
+    """Each clock of the sensors: one column, or a date and a time of day. All must show the same time."""
+    labels = [column.label for column in recording.columns]
+    times, days, weak = (
+        [p for p in free if time_kind(labels[p]) == kind] for kind in ("time", "date", "weak")
+    )
+    if len(times) > 1 and all(NUMBERED.fullmatch(time_label(labels[place])[0]) for place in times):
+        own = {max((place for place in times if place < sensor), default=times[0]) for sensor in sensors}
+        return [[place] for place in sorted(own)]
+    if recording.timed:
+        return []
+    first = next(recording.records(list(free)), None)
+    cells = first.cells if first else [""] * len(labels)
+    times = [place for place in times if labels[place].lower() == "time"] or times
+    days = [place for place in days if is_date(cells[place])]
+    if len(times) == len(days) == 1 and time_of_day(cells[times[0]]) is not None:
+        return [[days[0], times[0]]]
+    dated = [place for place in free if is_date(cells[place]) and not is_number(cells[place])]
+    found = times or days or weak or dated
+    if len(found) == 1 and found == dated[:1] and not times:
+        clocks = [place for place in free if time_of_day(cells[place]) is not None]
+        return [found + clocks[:1]]
+    if len(found) > 1:
+        names = listing(f'"{labels[place]}"' for place in found)
+        raise recording.source.refusal(f"{names} may each be the time. Give --column time=NAME.")
+    return [found] if found else []
