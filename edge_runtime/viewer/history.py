@@ -8,7 +8,7 @@ import numpy as np
 from edge_runtime.arrays import Matrix
 from edge_runtime.viewer.payloads import Context, Result
 
-EVENTS = 120
+EVENTS = 80
 MARKS = 480
 WIDEST_STEP_SECONDS = 8.0  # between marks: with fast readings the timeline holds about an hour
 REWIND_EVENTS, REWIND_SECONDS = 5, 30.0

@@ -14,7 +14,7 @@ from edge_runtime.viewer.history import History
 from edge_runtime.viewer.payloads import Alert, FieldPart, Result, Status
 from edge_runtime.viewer.shape import Shape
 
-PROBES_SHOWN = 8
+PROBES_SHOWN = 4
 MOST_CHANNELS = 256
 STALE_SECONDS, STALE_INTERVALS = 10.0, 3
 SILENT_SECONDS = 95.0  # three of the agent's heartbeats

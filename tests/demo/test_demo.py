@@ -3,6 +3,7 @@ import os
 import pty
 import re
 import signal
+import socket
 import subprocess
 import sys
 import termios
@@ -80,7 +81,7 @@ def test_the_bundle_is_small_and_matches_the_simulator(bundle):
 
 
 def test_the_summary_agrees_with_reconstructing_offline(bundle, tmp_path):
-    with demo(tmp_path, "--events", "30", "--no-browser", "--port", "8000") as process:
+    with demo(tmp_path, "--events", "30", "--no-browser", "--port", "0") as process:
         output = process.stdout.read()
     assert process.returncode == 0
     model, held, means = Reconstructor(bundle), [], []
@@ -146,14 +147,16 @@ def test_a_terminal_gets_the_live_view_if_it_can_show_it(tmp_path, variables, dr
     assert b"Reconstructed 3 events" in output
 
 
-def test_the_reserved_flags_are_hidden():
-    assert re.findall(r"^  (--[\w-]+)", morf("demo", "--help").output, re.M) == ["--events", "--help"]
+def test_a_port_in_use_is_one_line():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        output = morf("demo", "--port", taken.getsockname()[1], fails=True).output
+    assert re.fullmatch(r".*The page cannot be served on 127.0.0.1:\d+: .* in use\. .*\n", output)
 
 
 @pytest.fixture
 def served():
     with player.temporary_agent() as agent, Client(agent.url, player.SITE, player.SUBSCRIPTIONS) as client:
-        yield agent, player.Player(client, float("inf"), lambda: False)
+        yield agent, player.Player(client, lambda: float("inf"), lambda: False)
 
 
 def test_simulated_time_waits_for_the_wall_clock(bundle, served):

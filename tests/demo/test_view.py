@@ -30,7 +30,7 @@ def scored(events):
 
 def screen(events, width=80):
     console = Console(file=io.StringIO(), width=width)
-    console.print(view(*events[-1], scored(events), width))
+    console.print(view(*events[-1], scored(events), width, "http://127.0.0.1:65535/"))
     return [line.rstrip() for line in console.file.getvalue().splitlines()]
 
 

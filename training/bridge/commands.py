@@ -42,12 +42,11 @@ def bridge(out: Path, preset: str, seed: int) -> None:
 
 @click.command()
 @click.option("--events", type=click.IntRange(1), metavar="N", help="Stop after N events, not at Ctrl-C.")
-# These two are reserved for a browser page, and have no effect.
-@click.option("--no-browser", is_flag=True, hidden=True, expose_value=False)
-@click.option("--port", type=click.IntRange(0, 65535), hidden=True, expose_value=False)
-def demo(events: int | None) -> None:
+@click.option("--no-browser", is_flag=True, help="Serve the page, but do not open it.")
+@click.option("--port", type=click.IntRange(0, 65535), default=0, help="The page's port.  [default: any]")
+def demo(events: int | None, no_browser: bool, port: int) -> None:
     """Watch the agent reconstruct a simulated bridge, live."""
     with contextlib.suppress(KeyboardInterrupt):  # while importing: there is nothing to clear up
         from training.bridge.demo.show import show
 
-        show(events)
+        show(events, port, browser=not no_browser)

@@ -20,10 +20,10 @@ export function surface(canvas) {
 
 export const linear = (low, high, from, to) => (value) => from + ((value - low) / (high - low || 1)) * (to - from);
 
-export function text(pen, words, x, y, { align = "left", colour = MUTED, size = 11, weight = "" } = {}) {
+export function text(pen, words, x, y, { align = "left", colour = MUTED, size = 11, weight = "", room } = {}) {
   pen.font = `${weight} ${size}px ${FONT}`;
   Object.assign(pen, { textAlign: align, textBaseline: "middle", fillStyle: colour });
-  pen.fillText(words, x, y);
+  pen.fillText(words, x, y, room);
 }
 
 export function stroke(pen, points, colour, width = 1, dash = []) {
@@ -46,7 +46,7 @@ export function dot(pen, x, y, radius, colour = INK) {
 export function valueAxis(pen, [low, high], width, top, bottom) {
   const y = linear(low, high, bottom, top);
   const marks = ticks(low, high, Math.max(2.5, (bottom - top) / 40));
-  const left = Math.max(30, 8 + 6.2 * Math.max(0, ...marks.map(([, label]) => label.length)));
+  const left = Math.max(34, 8 + 6.2 * Math.max(0, ...marks.map(([, label]) => label.length)));
   for (const [value, label] of marks) {
     stroke(pen, [[left, y(value)], [width, y(value)]], value ? RULE : "#c5cfd9");
     text(pen, label, left - 5, y(value), { align: "right" });

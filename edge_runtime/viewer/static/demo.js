@@ -19,8 +19,8 @@ export function showDemo(demo) {
   fill(byId("failures"), fail, repair);
   fill(byId("coverage-basis"), "truth inside, at the virtual sensors");
   const bar = (label, { all, now }, tone) => {
-    const during = demo.traffic && make("small", `  ${percent(now)} in ${demo.traffic} traffic`);
+    const during = demo.traffic && make("small", ` (${percent(now)} in ${demo.traffic})`);
     return gauge({ label: make("span", label, during), share: all, text: percent(all), target: 0.9, tone });
   };
-  fill(byId("coverage"), bar("With adaptation", demo.adapted), bar("Without", demo.unadapted, "plain"));
+  fill(byId("coverage"), bar("With adaptation", demo.adapted), bar("Without adaptation", demo.unadapted, "plain"));
 }

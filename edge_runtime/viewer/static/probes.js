@@ -1,11 +1,11 @@
 // Each probe over time, with its 90% band.
 import { band, dot, linear, stroke, surface, text, timeAxis, valueAxis } from "./chart.js";
-import { RED } from "./colours.js";
+import { BAND, BLUE, INK, RED } from "./colours.js";
 import { byId, fill, make } from "./dom.js";
-import { clock, precision } from "./format.js";
+import { clock, number, precision } from "./format.js";
 import { extent, rounded } from "./range.js";
 
-export const PAGE = 8; // probes shown at once
+export const PAGE = 4; // probes shown at once
 
 export function showProbes({ probes, latest }, shape, first, truths) {
   const [list, { series, time, total }] = [byId("probes"), probes];
@@ -22,8 +22,7 @@ export function showProbes({ probes, latest }, shape, first, truths) {
   byId("truth-key").hidden = !truths;
   series.forEach((probe, i) => {
     const bounds = limits.flatMap((limit) => (limit.probe === probe.name ? [limit.below, limit.above] : []));
-    const last = list.children[i].offsetTop === list.lastChild.offsetTop;
-    plot(list.children[i].lastChild, probe, time, bounds.filter(Number.isFinite), truths?.[probe.name], last);
+    plot(list.children[i].lastChild, probe, time, bounds.filter(Number.isFinite), truths?.[probe.name]);
   });
 }
 
@@ -35,18 +34,35 @@ function title(element, probe, label) {
   fill(element, make("span.badge", `${label}`), make("span.name", probe.name), make("b", write(mean)), spread);
 }
 
-function plot(canvas, probe, times, bounds, truth, dated) {
+function plot(canvas, probe, times, bounds, truth) {
   const { pen, width, height } = surface(canvas);
+  const floor = height - 17;
+  const split = Math.round(0.64 * floor);
   const [low, high] = extent(probe.q05, probe.q95, truth);
   const near = bounds.filter((bound) => bound > 3 * low - 2 * high && bound < 3 * high - 2 * low);
-  const { y, left } = valueAxis(pen, rounded(...extent([low, high], near)), width, 6, height - (dated ? 15 : 6));
+  const { y, left } = valueAxis(pen, rounded(...extent([low, high], near)), width, 6, split - 7);
   const { places, gaps } = timeAxis(times);
   const xs = places.map(linear(0, 1, left + 2, width - 3));
-  const row = (x, i) => [x, ...[probe.q05, probe.mean, probe.q95].map((values) => y(values[i] ?? NaN))];
-  band(pen, xs.flatMap((x, i) => (gaps.has(i) ? [null, row(x, i)] : [row(x, i)])));
+  const draw = (place, lineWidth) => {
+    const row = (x, i) => [x, ...[probe.q05, probe.mean, probe.q95].map((values) => place(values[i] ?? NaN, i))];
+    band(pen, xs.flatMap((x, i) => (gaps.has(i) ? [null, row(x, i)] : [row(x, i)])), BLUE, BAND, lineWidth);
+  };
+  draw(y, 1.4);
   for (const bound of near) stroke(pen, [[left, y(bound)], [width, y(bound)]], RED, 1.2, [4, 3]);
   truth?.forEach((value, i) => value !== null && dot(pen, xs[i], y(value), 1.2));
-  if (!dated) return;
-  text(pen, clock(times[0]), left, height - 5);
-  text(pen, clock(times.at(-1)), width, height - 5, { align: "right" });
+
+  // A band is often thinner than its line, so it is drawn again about the estimate, magnified.
+  const widest = extent(probe.q95.map((high, i) => (high - probe.q05[i]) / 2))[1];
+  const reach = widest ? rounded(0, widest)[1] : 1;
+  const offset = linear(-reach, reach, floor, split + 3);
+  const about = (value, i) => offset(Math.max(-reach, Math.min(value - probe.mean[i], reach)));
+  draw(about, 0.4);
+  truth?.forEach((value, i) => {
+    const held = probe.q05[i] <= value && value <= probe.q95[i];
+    if (value !== null) dot(pen, xs[i], about(value, i), held ? 1.1 : 2, held ? INK : RED);
+  });
+  text(pen, `±${number(reach, 2)}`, 0, offset(0), { size: 10, room: left - 2 });
+  text(pen, clock(times[0]), left, height - 6);
+  text(pen, "interval, magnified", (left + width) / 2, height - 6, { align: "center", size: 10 });
+  text(pen, clock(times.at(-1)), width, height - 6, { align: "right" });
 }

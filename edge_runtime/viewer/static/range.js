@@ -1,6 +1,6 @@
 import { roundStep } from "./format.js";
 
-const FRAMES = 8;
+const FRAMES = 5;
 
 /** The least and greatest finite value in some lists. */
 export function extent(...lists) {

@@ -82,6 +82,7 @@ export function showAlerts({ status, latest, log }, shape) {
   const when = (time) => (latest?.time - time < 43200 ? clock : stamp)(time);
   fill(
     byId("alerts"),
+    status?.problem && make("li.raised", make("b", "Agent"), make("small", status.problem)),
     ...(raised.length ? raised.map((alert) => entry("li.raised", alert, `since ${when(alert.since)}`)) : [calm]),
     ...past.map((alert) => entry("li", alert, `${alert.state} ${when(alert.time)}`)),
   );

@@ -1,7 +1,8 @@
 """What the deck's sensors read, and what its probes truly are, as night and congestion take turns."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -10,8 +11,9 @@ import numpy as np
 from edge_runtime import Reading
 from edge_runtime.manifest import Manifest
 from training.bridge.benchmark import Gauges
+from training.bridge.plate import Wheels
 from training.bridge.presets import PRESETS, probe_layout, sensor_layout
-from training.bridge.traffic import stream
+from training.bridge.traffic import Instant, stream
 
 BUNDLE = Path(__file__).parent.with_name("demo.morf")
 PRESET = PRESETS["small"]
@@ -27,23 +29,49 @@ class Scene:
     reading: Reading
     traffic: str
     truth: dict[str, float]  # by probe
+    wheels: Wheels = field(default_factory=lambda: np.empty((0, 3)))
 
     @property
     def elapsed(self) -> float:
         return self.reading.time - START
 
 
-def scenes(manifest: Manifest) -> Iterator[Scene]:
-    """The same endless sequence every time, with the noise that the model was told of."""
+@dataclass
+class Controls:
+    """What the page's buttons set, from another thread."""
+
+    traffic: str | None = None  # None follows the schedule
+    frozen: tuple[str, ...] = ()  # sensors that repeat their last value
+
+
+def scenes(manifest: Manifest, controls: Controls | None = None) -> Iterator[Scene]:
+    """With the noise that the model was told of. Left alone, the same endless sequence every time."""
+    controls = controls or Controls()
     sensors, probes = sensor_layout(PRESET), probe_layout(PRESET)
     gauges = Gauges(PRESET, [*sensors, *probes])
     traffic_rng, noise_rng = np.random.default_rng(0).spawn(2)
     noise = [sensor.noise for sensor in manifest.sensors]
-    for instant in stream(SCHEDULE, rate=RATE, seed=traffic_rng, start=START):
+    values: dict[str, float] = {}
+    for instant in _traffic(controls, traffic_rng):
         exact, truth = np.split(gauges([instant.wheels])[0], [len(sensors)])
-        measured = noise_rng.normal(exact, noise)
+        held = {name: values[name] for name in controls.frozen if name in values}
+        values = {
+            s.name: float(v) for s, v in zip(sensors, noise_rng.normal(exact, noise), strict=True)
+        } | held
         yield Scene(
-            Reading(instant.time, {s.name: float(v) for s, v in zip(sensors, measured, strict=True)}),
+            Reading(instant.time, values),
             instant.regime,
             {probe.name: float(value) for probe, value in zip(probes, truth, strict=True)},
+            instant.wheels,
         )
+
+
+def _traffic(controls: Controls, rng: np.random.Generator) -> Iterator[Instant]:
+    start = START
+    while True:
+        chosen = controls.traffic
+        for instant in stream([(chosen, math.inf)] if chosen else SCHEDULE, rate=RATE, seed=rng, start=start):
+            yield instant
+            if controls.traffic != chosen:
+                start = instant.time + 1 / RATE
+                break

@@ -11,14 +11,19 @@ from edge_runtime import MorfError, Reading
 from edge_runtime.agent import topics
 from edge_runtime.agent.client import Client
 from edge_runtime.agent.config import AgentConfig, BrokerConfig, PublishConfig, StoreConfig
+from edge_runtime.agent.limits import Limit
 from edge_runtime.agent.service import Agent, running
 from training.bridge.demo.feed import BUNDLE, START, Scene
 
 SITE = "demo"
-SPEED = 60.0  # simulated seconds in a real one
+SPEED = 20.0  # simulated seconds in a real one
 SUBSCRIPTIONS = (topics.RECONSTRUCTION, topics.REJECTED)
 ATTEMPTS, ATTEMPT_SECONDS = 30, 5.0  # together longer than the agent waits for a refit
 TICK_SECONDS = 0.1
+LIMITS = (  # for show: heavy traffic reaches them now and then
+    Limit("Midspan sag", probe="midspan_deflection", above=20),
+    Limit("Slab bending", channel="My", magnitude=25),
+)
 
 Result = dict[str, Any]  # a payload of the `reconstruction` topic
 
@@ -32,7 +37,8 @@ def temporary_agent() -> Iterator[Agent]:
             bundle=str(BUNDLE),
             state=state,
             broker=BrokerConfig(embedded_port=0),
-            publish=PublishConfig(field_seconds=0),
+            publish=PublishConfig(field_seconds=0.4, status_seconds=0.4, alert_hold_seconds=60),
+            limits=LIMITS,
             store=StoreConfig(remembered_ids=100, remembered_results=100),
         )
         with running(config) as agent:
@@ -42,7 +48,7 @@ def temporary_agent() -> Iterator[Agent]:
 class Player:
     """One reading is under way at a time, so a slow machine slows the traffic and nothing piles up."""
 
-    def __init__(self, client: Client, speed: float, stopped: Callable[[], bool]) -> None:
+    def __init__(self, client: Client, speed: Callable[[], float], stopped: Callable[[], bool]) -> None:
         self._client, self._speed, self._stopped = client, speed, stopped
 
     def play(self, scenes: Iterator[Scene]) -> Iterator[tuple[Scene, Result]]:
@@ -50,7 +56,7 @@ class Player:
         sent, previous = -math.inf, START
         for scene in scenes:
             stamp, now = scene.reading.time, time.time()
-            due = sent + (stamp - previous) / self._speed
+            due = sent + (stamp - previous) / self._speed()
             if now > START:  # the clock is set, so simulated time must not overtake it
                 due = max(due, time.monotonic() + stamp - now)
             for _ in self._messages(until=due):

@@ -1,5 +1,6 @@
 """The demo from start to finish."""
 
+import logging
 import math
 import signal
 import time
@@ -12,9 +13,16 @@ from rich.console import Console
 from rich.live import Live
 from threadpoolctl import threadpool_limits
 
+from edge_runtime import Bundle
 from edge_runtime.agent.client import Client
+from edge_runtime.agent.endpoint import BrokerConfig
+from edge_runtime.viewer.board import Board
+from edge_runtime.viewer.browser import open_in_browser
+from edge_runtime.viewer.server import serving
+from edge_runtime.viewer.subscriber import subscribed
 from training.bridge.demo import lines
-from training.bridge.demo.feed import Scene, scenes
+from training.bridge.demo.feed import BUNDLE, Scene
+from training.bridge.demo.page import DemoPage
 from training.bridge.demo.player import SITE, SPEED, SUBSCRIPTIONS, Player, Result, temporary_agent
 from training.bridge.demo.score import Score
 from training.bridge.demo.view import NARROWEST, view
@@ -22,37 +30,41 @@ from training.bridge.demo.view import NARROWEST, view
 FRAME_SECONDS = 0.2  # any faster and the numbers cannot be read
 
 
-def show(events: int | None) -> None:
+def show(events: int | None, port: int, *, browser: bool) -> None:
     """Play `events` events, or until a signal. A fixed number that nobody watches is not paced."""
-    console, score = Console(highlight=False), Score()
-    watched = console.is_terminal
+    console, board = Console(highlight=False), Board()
     drawable = console.is_interactive and not console.options.ascii_only and console.width >= NARROWEST
+    attended = console.is_terminal or events is None
+    logging.getLogger("edge_runtime").setLevel(logging.ERROR)  # alerts are on the page, not across the view
+    page = DemoPage(Bundle.load(BUNDLE))
     with (
         _stop_on_signals() as stopped,
         threadpool_limits(1),  # the matrices are small, and idle threads spin
+        serving(board, "127.0.0.1", port, page) as address,
         temporary_agent() as agent,
+        subscribed(board, BrokerConfig(url=agent.url), SITE),
         Client(agent.url, SITE, SUBSCRIPTIONS) as client,
     ):
-        player = Player(client, SPEED if watched or events is None else math.inf, stopped)
-        answers = player.play(islice(scenes(agent.bundle.manifest), events))
-        if watched and drawable:
-            _draw(answers, score, console)
+        if browser and attended:
+            open_in_browser(address)
+        player = Player(client, lambda: SPEED if attended or board.watched else math.inf, stopped)
+        answers = page.scored(player.play(islice(page.scenes(), events)))
+        if console.is_terminal and drawable:
+            _draw(answers, page.score, console, address)
         else:
-            click.echo(f"A simulated bridge, served as site {SITE} at {agent.url}")
+            click.echo(f"A simulated bridge, served as site {SITE} at {agent.url} and shown at {address}")
             for scene, result in answers:
-                score.add(scene, result)
-                click.echo(lines.event_line(scene, result, score))
-    click.echo("\r" * watched + lines.summary(score))  # over an echoed ^C
+                click.echo(lines.event_line(scene, result, page.score))
+    click.echo("\r" * console.is_terminal + lines.summary(page.score))  # over an echoed ^C
 
 
-def _draw(answers: Iterator[tuple[Scene, Result]], score: Score, console: Console) -> None:
+def _draw(answers: Iterator[tuple[Scene, Result]], score: Score, console: Console, address: str) -> None:
     drawn_at = -math.inf
     with Live(console=console, auto_refresh=False, vertical_overflow="crop") as live:
         for scene, result in answers:
-            score.add(scene, result)
             if due := time.monotonic() - drawn_at > FRAME_SECONDS:
                 drawn_at = time.monotonic()
-            live.update(view(scene, result, score, console.width), refresh=due)
+            live.update(view(scene, result, score, console.width, address), refresh=due)
 
 
 @contextmanager

@@ -18,13 +18,14 @@ LABELS = 26  # columns to the left of the strips
 ALPHA_RANGE, ALPHA_ROWS = (0.1, 10.0), 3
 BLOCKS = " ▁▂▃▄▅▆▇█"
 TRAFFIC = {"congestion": ("█", "yellow"), "night": ("░", "bright_blue")}
+OTHER_TRAFFIC = ("▒", "white")
 REGIME_COLOURS = ("magenta", "cyan", "green", "red")
 LEGEND = """\
 The agent sees only the sensors. Alpha is the load's variance against training;
 when it is far from 1 the gate opens and rescales the spread. Ctrl-C stops."""
 
 
-def view(scene: Scene, result: Result, score: Score, width: int) -> Group:
+def view(scene: Scene, result: Result, score: Score, width: int, address: str) -> Group:
     width = min(max(width, NARROWEST), WIDEST)
     title = Table.grid(Column(no_wrap=True), Column(justify="right", no_wrap=True), expand=True)
     title.add_row(
@@ -41,7 +42,7 @@ def view(scene: Scene, result: Result, score: Score, width: int) -> Group:
             Text.from_markup(
                 f"[bold]Coverage {score.coverage():.1%}[/] of a promised 90%  [dim]{by_traffic(score)}"
             ),
-            Text(),
+            Text.assemble(("Maps and controls: ", "bold"), (address, "underline")),
             _heading(f"Context over the last {minutes} simulated minutes"),
             _strips(score, minutes),
         )
@@ -110,7 +111,7 @@ def _strips(score: Score, count: int) -> Table:
 
     now = shown[-1]
     table = Table.grid(Column(width=15), Column(width=LABELS - 15, style="bold"), Column(no_wrap=True))
-    table.add_row("true traffic", Text(now.traffic, TRAFFIC[now.traffic][1]), strip(_traffic_cell))
+    table.add_row("true traffic", Text(now.traffic, _traffic_cell(now)[1]), strip(_traffic_cell))
     table.add_row("regime found", Text(regime_name(now.regime), _colour(now)), strip(_regime_cell))
     labels = {ALPHA_ROWS // 2: ("alpha", f"{now.alpha:.2f}")}
     for row in reversed(range(ALPHA_ROWS)):
@@ -125,7 +126,7 @@ def _colour(minute: Minute) -> str:
 
 
 def _traffic_cell(minute: Minute) -> tuple[str, str]:
-    return TRAFFIC[minute.traffic]
+    return TRAFFIC.get(minute.traffic, OTHER_TRAFFIC)
 
 
 def _regime_cell(minute: Minute) -> tuple[str, str]:
