@@ -88,11 +88,12 @@ class Watch:
             probe = manifest.probes[index]
             self._basis, self._first = bundle.probe_basis[index : index + 1], probe.point
             self._rows: Indices = np.arange(1)
-            self.rule = limit.rule(manifest.units[manifest.channels.index(probe.channel)])
+            self.rule = limit.rule(manifest.unit_of(probe))
         else:
             index = self._find("channel", limit.channel or "", manifest.channels)
             self._basis, self._first = bundle.basis[index * bundle.points : (index + 1) * bundle.points], 0
-            self._rows = np.arange(bundle.points)
+            masked = bundle.model.masked
+            self._rows = np.arange(bundle.points) if masked is None else np.flatnonzero(~masked[index])
             self.rule = limit.rule(manifest.units[index])
 
     def __call__(self, result: Reconstruction) -> Exceedance:

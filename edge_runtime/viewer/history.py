@@ -1,5 +1,6 @@
 """A site's recent results, in bounded memory however long and however fast they come."""
 
+import math
 from collections import deque
 from typing import Any
 
@@ -19,7 +20,8 @@ class History:
 
     def __init__(self) -> None:
         self.latest: Result | None = None
-        self.arrivals: deque[float] = deque(maxlen=20)
+        self.arrived = -math.inf  # when the latest did
+        self._arrivals: deque[float] = deque(maxlen=60)  # a second or more apart
         self._events: deque[tuple[float, Matrix]] = deque(maxlen=EVENTS)
         self._marks: deque[tuple[float, Context]] = deque(maxlen=MARKS)
         self._step = WIDEST_STEP_SECONDS / 2**16
@@ -32,17 +34,24 @@ class History:
                 return
             if result.time < latest.time:
                 self._older += 1
-                if self._older < REWIND_EVENTS or now - self.arrivals[-1] < REWIND_SECONDS:
+                if self._older < REWIND_EVENTS or now - self.arrived < REWIND_SECONDS:
                     return
                 self._events.clear()
                 self._marks.clear()
         if latest and list(result.probes) != list(latest.probes):
             self._events.clear()
         self.latest, self._older = result, 0
-        self.arrivals.append(now)
+        self.arrived = now
+        if not self._arrivals or now - self._arrivals[-1] >= 1:
+            self._arrivals.append(now)
         values = np.array([(each.mean, each.q05, each.q95) for each in result.probes.values()], float)
         self._events.append((result.time, values.reshape(-1, 3)))
         self._mark(result.time, result.context)
+
+    @property
+    def usual_pause(self) -> float:
+        """The third longest of late: a logger that sends in batches sets it, and an outage or two do not."""
+        return float(min(np.sort(np.diff(self._arrivals))[-3:], default=0))
 
     def probes(self, chosen: slice) -> dict[str, Any]:
         estimates = list(self.latest.probes.items()) if self.latest else []

@@ -51,7 +51,7 @@ class Shape:
         described = ("model", "points", "channels", "sensors", "probes", "limits", "names", "omitted")
         return {key: getattr(structure, key) for key in described} | {
             "key": self.key,
-            "thinned": not structure.mesh and len(self.shown) < structure.points,
+            "thinned": len(self.shown) < structure.points,
             "origin": origin.tolist(),
             "axes": axes.tolist(),
             "vertices": (vertices - origin).astype("<f4").tobytes(),

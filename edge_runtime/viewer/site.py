@@ -16,7 +16,7 @@ from edge_runtime.viewer.shape import Shape
 
 PROBES_SHOWN = 4
 MOST_CHANNELS = 256
-STALE_SECONDS, STALE_INTERVALS = 10.0, 3
+STALE_SECONDS, STALE_PAUSES = 10.0, 3
 SILENT_SECONDS = 95.0  # three of the agent's heartbeats
 FIELD_SECONDS = 12.0  # a little more than the agent's usual period
 
@@ -71,16 +71,16 @@ class Site:
             return self.status.state
         if now - self._heard > SILENT_SECONDS:
             return "silent"
-        if not (arrivals := self.history.arrivals):
+        if not self.history.latest:
             return "waiting"
-        usual = np.median(np.diff(arrivals)) if len(arrivals) > 1 else 0
-        return "stale" if now - arrivals[-1] > max(STALE_SECONDS, STALE_INTERVALS * usual) else "live"
+        patience = max(STALE_SECONDS, STALE_PAUSES * self.history.usual_pause)
+        return "stale" if now - self.history.arrived > patience else "live"
 
     def snapshot(self, channel: str, first_probe: int, now: float) -> dict[str, Any]:
         history, frame = self.history, self.frames.get(channel)
         return {
             "condition": self.condition(now),
-            "age": now - history.arrivals[-1] if history.arrivals else None,
+            "age": now - history.arrived if history.latest else None,
             "status": self.status,
             "shape": self.shape.key if self.shape else None,
             "latest": history.latest and msgspec.structs.replace(history.latest, probes={}),

@@ -9,7 +9,7 @@ from edge_runtime.arrays import Indices, Mask, Matrix, Vector
 FLAT = 1e-4  # a thickness, as a share of the length, that only rounding gives
 NEIGHBOURS = 6
 # In distances to the farthest of those neighbours: an opening is a patch of long triangles with a longer one.
-LONG, LONGER = 1.6, 3.2
+LONG, LONGER = 2.0, 3.2
 
 
 def natural_axes(points: Matrix) -> Matrix:

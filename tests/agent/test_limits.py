@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import msgspec
 import numpy as np
 import pytest
@@ -63,6 +65,13 @@ def test_a_channel_is_watched_on_the_side_of_its_limit_wherever_its_largest_magn
     below = check(deck, result, channel="My", below=low.min())
     assert (above.point, below.point) == (high.argmax(), low.argmin())
     assert (above.probability, below.probability) == pytest.approx((0.05, 0.05), abs=1e-4)
+
+
+def test_a_masked_value_exceeds_nothing(bundle, result):
+    worst = check(bundle, result, channel="M", above=1e9).point
+    masked = np.arange(2 * bundle.points).reshape(2, -1) == bundle.points + worst
+    hidden = replace(bundle, model=replace(bundle.model, masked=masked))
+    assert check(hidden, result, channel="M", above=1e9).point != worst
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ def bundle():
 @contextlib.contextmanager
 def demo(folder, *arguments, stdout=subprocess.PIPE, **variables):
     """The command with `folder` as its own and its temporary one. It must leave nothing, and not complain."""
-    plain = {name: value for name, value in os.environ.items() if name in ("PATH", "HOME")}
+    plain = {name: value for name, value in os.environ.items() if name in ("PATH", "HOME", "PYTHONPATH")}
     with subprocess.Popen(
         [sys.executable, "-c", "from edge_runtime.cli import main; main()", "demo", *arguments],
         cwd=folder,

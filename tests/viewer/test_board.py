@@ -43,13 +43,16 @@ def test_repeats_and_stragglers_are_passed_over_and_a_replay_starts_afresh(deck)
     assert deck.times() == [4, 5, 6]
 
 
-@pytest.mark.parametrize(("period", "patience"), [(0.01, 10), (600, 1800)])
-def test_staleness_goes_by_the_sites_own_pace(deck, period, patience):
+@pytest.mark.parametrize(
+    ("pauses", "patience"),
+    [([0.01] * 5, 10), ([600] * 5, 1800), ([60, *[0.1] * 30] * 4, 175), ([1, 1, 1, 3600, 1], 10)],
+)
+def test_staleness_goes_by_the_sites_own_pace(deck, pauses, patience):
     assert deck.state()["condition"] == "waiting"
-    for second in range(5):
-        deck.clock.now += period
+    for second, pause in enumerate(pauses):
+        deck.clock.now += pause
         deck.result(second)
-    for wait, condition in [(patience - 1, "live"), (2, "stale")]:
+    for wait, condition in [(patience - 1, "live"), (10, "stale")]:
         deck.clock.now += wait
         deck.status()
         assert deck.state()["condition"] == condition

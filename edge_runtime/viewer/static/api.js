@@ -2,11 +2,12 @@
 import { number, roundStep } from "./format.js";
 import { extent } from "./range.js";
 
-const PATIENCE = 10_000; // ms
+const PATIENCE = { state: 10_000, field: 30_000, shape: 120_000 }; // ms; a large shape is slow to prepare
 
 /** The answer, or null if the server has no such thing. */
 export async function get(route, query) {
-  const response = await fetch(`api/${route}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(PATIENCE) });
+  const signal = AbortSignal.timeout(PATIENCE[route]);
+  const response = await fetch(`api/${route}?${new URLSearchParams(query)}`, { signal });
   if (response.status === 404) return null;
   if (!response.ok) throw new Error(response.statusText);
   return response.json();

@@ -105,10 +105,11 @@ export class FieldCard {
     const [write, { name, unit }] = [precision({ mean, q05, q95 }), this.#channel];
     const place = at.length ? ` (${at.map(this.#shape.writeCoordinate).join(", ")})` : "";
     const where = `at ${this.#shape.names[point] ?? `point ${point}`}${place}`;
+    const peak = this.#shape.thinned ? "Largest shown " : "Peak ";
     const here = this.#sensors.find((sensor) => sensor.point === point);
     fill(
       byId("readout"),
-      make("span", `${this.#slot === undefined ? "Peak " : ""}${name} ${where}: `),
+      make("span", `${this.#slot === undefined ? peak : ""}${name} ${where}: `),
       make("span", make("b", Number.isFinite(mean) ? `${write(mean)} ${unit} ` : "no value ")),
       Number.isFinite(mean) && make("span", `90% interval ${write(q05)} to ${write(q95)} `),
       truth !== undefined && make("span", `truth ${write(truth)} `),

@@ -5,6 +5,7 @@ import threading
 from bisect import bisect
 from collections import deque
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, Literal
 
 import msgspec
@@ -44,9 +45,12 @@ class DemoPage:
         self.score, self._unadapted_score = Score(), Score()
         self._bundle, self._unadapted = bundle, Unadapted(bundle)
         self._controls, self._lock = Controls(), threading.Lock()
-        self._plate = Plate(DECK, PRESET.coords)
         self._scenes: deque[Scene] = deque(maxlen=SCENES_KEPT)
         self._spells: deque[tuple[float, str | None]] = deque([(-math.inf, None)], SCENES_KEPT)
+
+    @cached_property
+    def _plate(self) -> Plate:
+        return Plate(DECK, PRESET.coords)
 
     def scenes(self) -> Iterator[Scene]:
         for scene in scenes(self._bundle.manifest, self._controls):
