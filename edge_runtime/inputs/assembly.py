@@ -30,6 +30,7 @@ class Event(Struct):
     timed: bool
     since: float  # by the agent's clock
     wait: float
+    grace: float = 0.0  # its wait after a reconnection, if that is longer
     reprieves: int = 0
     values: Values = {}
     holds: dict[str, Hold] = {}  # for those of its values that will stand in for later ones
@@ -63,11 +64,12 @@ class Assembly:
         """Whether the part began an event, and what was wrong with it."""
         if part.time is None:
             key, tolerance = self._untimed(part, now), config.tolerance_seconds
-            wait = UNTIMED_TOLERANCE if tolerance is None else tolerance
+            wait, grace = UNTIMED_TOLERANCE if tolerance is None else tolerance, 0.0
         else:
             key, wait = self._nearest(round(part.time * MICRO), config.tolerance_seconds or 0), config.wait
-            if not config.hold and now >= self._reconnected:
-                wait = max(wait, self._reconnected + REDELIVERY_SECONDS - now)
+            grace = 0.0 if config.hold else min(3 * wait, REDELIVERY_SECONDS)
+            if now >= self._reconnected:
+                wait = max(wait, self._reconnected + grace - now)
         hold = Hold(part.source, config.hold) if config.hold and part.source is not None else None
         holds = dict.fromkeys(part.values, hold) if hold else {}
         if str(key) in self._finished.saved:
@@ -85,6 +87,7 @@ class Assembly:
         self._values += len(part.values.keys() - event.values.keys())
         disputed = join(event.values, part.values)
         event.id, event.wait = event.id or part.id, max(event.wait, wait)
+        event.grace = max(event.grace, grace)
         event.holds |= holds
         self._open.put(str(key), event)
         return began, dispute(disputed) if disputed else None
@@ -128,7 +131,7 @@ class Assembly:
         for key, event in self._open.items():
             if event.timed and event.reprieves < MAX_REPRIEVES:
                 event.since, event.reprieves = now, event.reprieves + 1
-                event.wait = event.wait if event.holds else max(event.wait, REDELIVERY_SECONDS)
+                event.wait = max(event.wait, event.grace)
                 self._open.put(key, event)
 
     def lapse(self, source: str) -> None:
