@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import asdict
+from functools import lru_cache
 from pathlib import Path
 
 import msgspec
@@ -14,9 +15,10 @@ from edge_runtime.agent.config import AgentConfig
 from edge_runtime.agent.ledger import Ledger
 from edge_runtime.agent.service import Agent
 from edge_runtime.agent.store import Store
-from tests.agent.brokers import DEADLINE, free_port, wait_for
+from tests.agent.brokers import DEADLINE, free_port, strict_json, wait_for
 
 MORF = [sys.executable, "-c", "from edge_runtime.cli import main; main()"]
+parsed = lru_cache(1000)(strict_json)  # since tests poll for results
 
 
 def configure(site, folder, url=None, **tables):
@@ -46,8 +48,7 @@ def essence(results):
 
 def distinct(tap):
     """Results in order of first arrival. Repeats must be identical to count as one."""
-    by_bytes = dict(zip(tap.raw("reconstruction"), tap.seen("reconstruction"), strict=False))
-    return list(by_bytes.values())
+    return [parsed(result) for result in dict.fromkeys(tap.raw("reconstruction"))]
 
 
 def balanced(status):

@@ -1,7 +1,6 @@
 """Inputs, the tare, limits and model updates, each through the whole agent and a real broker."""
 
 import json
-import os
 import shutil
 import zipfile
 from dataclasses import replace
@@ -101,12 +100,12 @@ def test_a_too_new_model_is_refused_and_a_sound_one_keeps_the_history(site, read
         running(configure(site, tmp_path, mosquitto.url, bundle=str(path))) as agent,
     ):
         subscribe(tap, "structure")
-        os.replace(tmp_path / "too-new.morf", path)
+        (tmp_path / "too-new.morf").replace(path)
         agent.reload()
         assert "version 99" in wait_for(lambda: tap.status()["deployment"]["reason"])
         tap.publish(*map(payload, readings[:10]))
         tap.status(reconstructed=10)
-        os.replace(tmp_path / "next.morf", path)
+        (tmp_path / "next.morf").replace(path)
         agent.reload()
         wait_for(lambda: tap.status()["model"] == new.id)
         tap.publish(*map(payload, readings[10:20]))
