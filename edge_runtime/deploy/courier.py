@@ -24,7 +24,8 @@ TRIALS = 3
 class Link(Protocol):
     """The part of the agent's `Client` that is needed, subscribed to the site's reports."""
 
-    max_packet_bytes: int
+    @property
+    def max_packet_bytes(self) -> int: ...
 
     def publish(self, topic: str, payload: bytes) -> None: ...
 

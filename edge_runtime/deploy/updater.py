@@ -20,8 +20,6 @@ from edge_runtime.deploy.shelf import Shelf
 from edge_runtime.deploy.transfer import Transfer
 from edge_runtime.deploy.vetting import Vetting, check_size
 
-log = logging.getLogger(__name__)
-
 LOCAL = "local"  # stands for the request when the configured file was swapped
 WAITING_REPORTS = 64
 
@@ -46,6 +44,7 @@ class Updater:
         check: Callable[[Bundle], None] = lambda _: None,
     ) -> None:
         self._config, self._site, self._wake = config, site, wake
+        self._log = logging.LoggerAdapter(logging.getLogger(__name__), {"site": site})
         self._piece_bytes = min(protocol.PIECE_BYTES, max_packet - protocol.PIECE_OVERHEAD)
         self._gate = Gate(config.trusted_keys, site)
         self._started = False
@@ -122,7 +121,7 @@ class Updater:
                 self._take_turn(LOCAL)
                 self._start(self._models.from_file)
             else:
-                log.info("%s: the bundle's file has not changed; %s serves.", self._site, self.bundle.id)
+                self._log.info("The bundle's file has not changed; model %s serves.", self.bundle.id)
         if self._transfer and self._transfer.abandoned:
             self._fail(MorfError("The rest of the bundle never came. Deploy again."))
         return changed
@@ -206,9 +205,9 @@ class Updater:
     def _enter(self, step: Step, reason: str | None = None) -> None:
         self._step, self._reason = step, reason
         if reason:
-            log.error("%s: model update failed, and %s serves. %s", self._site, self.bundle.id, reason)
+            self._log.error("The model update failed, and %s serves. %s", self.bundle.id, reason)
         else:
-            log.info("%s: model update: %s%s.", self._site, step, f" {self.bundle.id}" * (step == "serving"))
+            self._log.info("Model update: %s.", f"{self.bundle.id} serves" if step == "serving" else step)
         self._tell(self._request, step, reason)
 
     def _tell(self, request: str, step: Step, reason: str | None = None) -> None:
