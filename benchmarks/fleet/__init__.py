@@ -1,0 +1,1 @@
+"""Sites on several agents and a three-node NATS cluster, on loopback. docs/fleet.md has the figures."""
