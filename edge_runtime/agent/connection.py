@@ -6,12 +6,12 @@ from collections.abc import Iterable
 
 from paho.mqtt import client as mqtt
 
-from edge_runtime.agent.endpoint import DEFAULT_PORT, Address, BrokerConfig
+from edge_runtime.agent.endpoint import Address, BrokerConfig
 from edge_runtime.agent.window import Message, Refusal, Window, full_topic
 from edge_runtime.agent.wire import BrokerError, VersionError, Wire
 from edge_runtime.errors import MorfError
 
-__all__ = ["DEFAULT_PORT", "Address", "BrokerError", "Connection", "Message", "Refusal", "full_topic"]
+__all__ = ["Address", "BrokerError", "Connection", "Message", "Refusal", "full_topic"]
 
 log = logging.getLogger(__name__)
 

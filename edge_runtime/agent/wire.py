@@ -24,6 +24,7 @@ from edge_runtime.agent.endpoint import Address, BrokerConfig
 from edge_runtime.errors import MorfError
 
 HANDSHAKE_SECONDS = 10
+RIVAL_SECONDS = 5  # longer than a second agent waits before it takes the session back
 READS = 500  # in one turn
 FAREWELLS = {
     "Session taken over": "another client took over the session. Is a second agent serving this site?",
@@ -55,6 +56,7 @@ class Wire:
         self._answers: list[Any] = []
         self._ending = "the connection was lost."
         self._link: Any = None
+        self._began = time.monotonic()
         self.client = client = mqtt.Client(
             CallbackAPIVersion.VERSION2,
             client_id or f"morf-{os.urandom(8).hex()}",  # not every broker takes an empty one
@@ -164,6 +166,8 @@ class Wire:
             self._ending = FAREWELLS[str(code)]
         elif flags.is_disconnect_packet_from_server:
             self._ending = f"the broker ended the connection ({code})."
+        elif self.session_present and time.monotonic() - self._began < RIVAL_SECONDS:
+            self._ending = "the connection was lost at once. Is a second agent serving this site?"
 
     def _step(self, step: Callable[[], Any]) -> None:
         """paho closes the socket when a step fails; the next turn finds that out."""

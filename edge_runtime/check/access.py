@@ -67,7 +67,10 @@ class Probe:
 
 def check_access(broker: BrokerConfig, site: str, used: Topics, every_topic: bool) -> Iterator[Finding]:
     prefix = topics.prefix(site)
-    with closing(Connection(broker, prefix, [*used.subscriptions, PROBE])) as connection:
+    wanted = [
+        t for t in used.subscriptions if not t.startswith("/$share/")
+    ]  # we would take the agent's share
+    with closing(Connection(broker, prefix, [*wanted, PROBE])) as connection:
         probe, message = Probe(connection), Message(PROBE, os.urandom(16).hex().encode())
         began = time.monotonic()
         if (refusal := probe.send(message)) or not probe.returns(message):

@@ -12,7 +12,7 @@ import click
 from edge_runtime.agent.options import agent_options, with_overrides
 from edge_runtime.errors import MorfError
 
-UNNAMED = "check"
+UNNAMED = "trial"
 
 
 @click.command()
@@ -44,7 +44,7 @@ def check(
 
     Give it the options that `morf agent` gets. An agent that is running is left alone.
     """
-    if not (path or bundle or (site and "url" in overrides)):
+    if not (path or (site if overrides.get("url") else bundle)):
         raise click.UsageError("Say what to check: --config, --bundle, or --broker with --site.")
     if math.isnan(seconds):
         raise click.BadParameter("it must be a number.", param_hint="--seconds")

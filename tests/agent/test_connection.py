@@ -48,6 +48,17 @@ def test_a_session_keeps_what_was_not_acknowledged_and_a_will_marks_its_loss(mos
             assert [int(message.payload) for message in gather(second, 300)] == list(range(300))
 
 
+def test_a_second_agent_on_one_site_is_suspected(mosquitto, monkeypatch):
+    monkeypatch.setattr("edge_runtime.agent.wire.RIVAL_SECONDS", DEADLINE)
+    with (
+        connect(mosquitto.url, client_id="agent"),
+        connect(mosquitto.url, client_id="agent") as ousted,
+        connect(mosquitto.url, client_id="agent"),
+        pytest.raises(BrokerError, match="second agent"),
+    ):
+        wait_for(lambda: ousted.poll(1))
+
+
 @contextmanager
 def scripted(properties):
     """A URL, and a function that accepts one MQTT 5 client there and gives its CONNECT and its socket."""
