@@ -1,14 +1,14 @@
 """The time of each record, from dates, counts, a format's own clock or a fixed interval."""
 
 from collections.abc import Callable, Iterator, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, tzinfo
 from functools import cached_property
 
 from edge_runtime.errors import MorfError
 from edge_runtime.readings.times import parse_time
 from edge_runtime.recordings import dates
 from edge_runtime.recordings.counts import DAY, Counts
-from edge_runtime.recordings.local import WallClock, zone_of
+from edge_runtime.recordings.local import WallClock, given_zone, stated_zone
 from edge_runtime.recordings.options import FileOptions
 from edge_runtime.recordings.recording import Record, Recording
 from edge_runtime.recordings.time_columns import time_label
@@ -33,9 +33,10 @@ class Clock:
         columns = [recording.columns[place] for place in places]
         unit = " ".join(column.unit or time_label(column.label)[1] for column in columns).strip()
         self._header = " ".join([*(column.label for column in columns), unit]).strip()
-        self._zone = zone_of(options.timezone, self._header)
+        given = given_zone(options.timezone)
+        self._zone = stated_zone(self._header) or given
         self._wall = WallClock(self._zone, self._header)
-        self._start, self._start_day = self._given_start()
+        self._start, self._start_day = self._given_start(given or self._zone)
         self._counts = Counts(unit, options.units.get("time"), self._start is not None)
         self._origin, self._first_origin = ("", 0.0), 0.0
         self._of_day: float | None = None  # the last time of day, with the days that have passed
@@ -61,6 +62,8 @@ class Clock:
     def _text(self, record: Record) -> str:
         if record.elapsed and not self._places:
             return record.elapsed.origin
+        if not self._places:
+            raise ValueError("the sensors have no times. Give --interval and --start")
         if len(self._places) == 1:
             return record.cells[self._places[0]]
         day, time = (record.cells[place] for place in self._places)
@@ -128,7 +131,7 @@ class Clock:
             self._source.note("start", "it has dates of its own, so --start is not used.")
         return time
 
-    def _given_start(self) -> tuple[float | None, datetime | None]:
+    def _given_start(self, zone: tzinfo | None) -> tuple[float | None, datetime | None]:
         """In Unix seconds, and as a day if it is one's midnight."""
         if (start := self._options.start) is None:
             return None, None
@@ -137,8 +140,6 @@ class Clock:
                 return parse_time(start), None
             order = self._options.date_order
             moment = dates.settled_date(text, [order] if order else dates.possible_orders([text]))
-            return WallClock(self._zone)(
-                moment
-            ), moment.time if moment.time.time() == datetime.min.time() else None
+            return WallClock(zone)(moment), moment.time if moment.time.time() == datetime.min.time() else None
         except ValueError as error:
             raise MorfError(f"--start: {error}.") from None

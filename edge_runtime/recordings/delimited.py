@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from edge_runtime.errors import MorfError
 from edge_runtime.recordings.dates import is_date
 from edge_runtime.recordings.labels import names_in
 from edge_runtime.recordings.options import FileOptions
@@ -16,6 +17,7 @@ from edge_runtime.tables.numbers import MISSING, is_number
 from edge_runtime.tables.table import DATUM, Table, find_table
 from edge_runtime.units import is_unit
 
+MOST_TEXT = 50  # lines, between the header and the readings or after them
 CAMPBELL_SENTINELS = (7999.0, -7999.0, 6999.0, -6999.0)  # the ends of its two-byte numbers
 
 
@@ -66,9 +68,14 @@ class _Rows:
     def under(cls, table: Table, time: int | None) -> "_Rows":
         rows = cls(table, time, [])
         for line in table.body():
-            if not rows._is_text(line) or len(rows.preamble) > 100:
-                break
+            if not rows._is_text(line):
+                return rows
             rows.preamble.append(line)
+            if len(rows.preamble) > MOST_TEXT:
+                break
+        for line in rows.preamble:  # no reading was found, so these may be readings with a strange time
+            if any(map(is_number, line.cells)):
+                raise rows._stray(line)
         return rows
 
     def units(self) -> list[str]:
@@ -90,35 +97,41 @@ class _Rows:
         return best
 
     def records(self, places: Sequence[int]) -> Iterator[Record]:
-        table, source = self.table, self.table.source
+        table = self.table
         start = self.preamble[-1].number if self.preamble else 0
         # Files joined end to end repeat their headers.
         repeats = [table.header.cells, *(trimmed(line.cells) for line in self.preamble)]
-        held: Line | None = None  # text or a cut line, which may only end the file
+        held: list[Line] = []  # text or a cut line, which may only end the file
         for line in table.body():
-            if line.number <= start or (self.time == 0 and re.match(r"#\d", line.cells[0])):
+            if line.number <= start:
                 continue
-            if self._is_text(line):
+            if self.time == 0 and re.match(r"#\d", line.cells[0]):
+                table.note_comment(line)
+            elif self._is_text(line):
                 cells = trimmed(line.cells)
-                if cells == repeats[0] and held and held.cells[:1] == table.above[:1]:
-                    held = None
+                if cells == repeats[0] and held and held[0].cells[:1] == table.above[:1]:
+                    held.clear()
                 elif cells not in repeats:
-                    held = held or line
+                    held.append(line)
+                if len(held) > MOST_TEXT:
+                    raise self._stray(held[0])
             elif held:
-                table.squared(held)
-                raise source.error(
-                    held.number,
-                    f'"{", ".join(held.cells)[:60]}" stands among the readings, and is not one. '
-                    "Remove it, or split the file there.",
-                )
+                raise self._stray(held[0])
             elif table.is_short(line):
-                held = line
-            else:
-                cells = table.squared(line)
-                if any(cells[place] for place in places):
-                    yield Record(line.number, cells)
-        if held:
-            self._passed_over(held)
+                held.append(line)
+            elif any((cells := table.squared(line))[place] for place in places):
+                yield Record(line.number, cells)
+        for line in held:
+            self._passed_over(line)
+
+    def _stray(self, line: Line) -> MorfError:
+        if not self._is_text(line):
+            self.table.squared(line)  # says what it lacks
+        return self.table.source.error(
+            line.number,
+            f'"{", ".join(line.cells)[:60]}" stands among the readings, and has no date or number '
+            "for a time. Mend or remove it, or split the file there.",
+        )
 
     def _is_text(self, line: Line) -> bool:
         cells = line.cells

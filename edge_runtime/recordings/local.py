@@ -16,13 +16,14 @@ UNCLEAR = re.compile(r"(?<![A-Za-z])(?:[Ll]ocal|LOCAL|[Ll]okal|Ortszeit|[A-Z]{1,
 SPARSE = 1800.0  # seconds between rows from which a repeated time is the repeated hour
 
 
-def zone_of(option: str | None, header: str) -> tzinfo | None:
-    """The zone that the user gives, or else the one in the time column's header."""
-    if option:
-        try:
-            return parse_zone(option)
-        except ValueError as error:
-            raise MorfError(f"--timezone: {error}.") from None
+def given_zone(option: str | None) -> tzinfo | None:
+    try:
+        return parse_zone(option) if option else None
+    except ValueError as error:
+        raise MorfError(f"--timezone: {error}.") from None
+
+
+def stated_zone(header: str) -> tzinfo | None:
     for match in IN_HEADER.finditer(header):
         try:
             return parse_zone(match[0])

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ from edge_runtime.errors import MorfError, did_you_mean, listing
 from edge_runtime.files import optional_module
 from edge_runtime.recordings.options import FileOptions
 from edge_runtime.recordings.recording import Column, Elapsed, Record, Recording, different_clocks
+from edge_runtime.recordings.time_columns import time_kind
 from edge_runtime.tables.grid import Source, Stored
 
 SIGNATURE = b"TDSm"
-BLOCK = 2**16  # values
+BLOCK = 2**21  # values; large, since npTDMS reads the whole of any chunk that a block touches
 
 
 def read_tdms(path: Path, options: FileOptions) -> Recording:
@@ -38,12 +40,15 @@ def read_tdms(path: Path, options: FileOptions) -> Recording:
         raise source.refusal("no TDMS channel in it has any data. Give the .tdms file, whole.")
     keys = [(channel.group_name, channel.name) for channel in channels]
     columns = [Column(channel.name, _unit(channel.properties)) for channel in channels]
-    timed = any(_timing(channel.properties) for channel in channels)
+    has_times = any(time_kind(channel.name) == "time" for channel in channels)
+    timed = not has_times and any(_timing(channel.properties) for channel in channels)
 
     def records(places: Sequence[int]) -> Iterator[Record]:
         with _opened(path) as file:
             used = {place: file[keys[place][0]][keys[place][1]] for place in places}
             timing = _shared_timing(source, list(used.values()))
+            if timed and not options.interval and "time" not in options.columns:
+                _check_step(source, list(used.values()))
             for index, cells in enumerate(_rows(used, len(columns))):
                 elapsed = timing and Elapsed(timing[0], timing[1] + index * timing[2])
                 yield Record(index + 1, cells, elapsed)
@@ -56,10 +61,8 @@ def _opened(path: Path) -> Iterator[Any]:
     nptdms = optional_module("nptdms", f"Reading {path}")
     nptdms.log.log_manager.set_level(logging.ERROR)
     try:
-        with (
-            path.open("rb") as raw,
-            nptdms.TdmsFile.open(raw) as file,
-        ):  # by name, it would trust a stale index
+        # Given a name, npTDMS would trust a stale index file.
+        with path.open("rb") as raw, nptdms.TdmsFile.open(raw) as file:
             yield file
     except MorfError:
         raise
@@ -96,19 +99,32 @@ def _shared_timing(source: Source, channels: list[Any]) -> tuple[str, float, flo
     return timings[0] if timings else None
 
 
+def _check_step(source: Source, channels: list[Any]) -> None:
+    """For samples that are written one by one, LabVIEW stores a step of 1 s, whatever it was."""
+    for channel in channels:
+        if (
+            len(channel) > 1
+            and channel.properties.get("wf_samples") == channel.properties.get("wf_increment") == 1
+        ):
+            raise source.refusal(
+                f'"{channel.name}" was saved as single samples with no times. Give --interval.'
+            )
+
+
 def _rows(channels: dict[int, Any], width: int) -> Iterator[list[str]]:
     length, step = max(map(len, channels.values()), default=0), max(1, BLOCK // (len(channels) or 1))
     for start in range(0, length, step):
-        rows = [[""] * width for _ in range(min(step, length - start))]
-        for place, channel in channels.items():
-            for cells, text in zip(
-                rows, _texts(channel.read_data(start, step)) if start < len(channel) else (), strict=False
-            ):
-                cells[place] = text
-        yield from rows
+        live = {place: channel for place, channel in channels.items() if start < len(channel)}
+        columns = [
+            _texts(live[place].read_data(start, step)) if place in live else () for place in range(width)
+        ]
+        yield from map(list, zip_longest(*columns, fillvalue=""))
 
 
-def _texts(values: np.ndarray) -> list[str]:
-    if values.dtype.kind == "M":
-        return [f"{text}Z" for text in np.datetime_as_string(values, "us")]
-    return [(Stored if values.dtype.kind in "fiu" else str)(value) for value in values.tolist()]
+def _texts(values: np.ndarray) -> Iterator[str]:
+    for start in range(0, len(values), 256):
+        part = values[start : start + 256]
+        if values.dtype.kind == "M":
+            yield from (f"{text}Z" for text in np.datetime_as_string(part, "us"))
+        else:
+            yield from map(Stored if values.dtype.kind in "fiu" else str, part.tolist())

@@ -41,6 +41,8 @@ def time_kind(label: str) -> str:
 
 def find_time(recording: Recording, free: Collection[int], sensors: Sequence[int]) -> list[list[int]]:
     """Each clock of the sensors: one column, or a date and a time of day. All must show the same time."""
+    if recording.timed:
+        return []
     labels = [column.label for column in recording.columns]
     times, days, weak = (
         [p for p in free if time_kind(labels[p]) == kind] for kind in ("time", "date", "weak")
@@ -48,19 +50,20 @@ def find_time(recording: Recording, free: Collection[int], sensors: Sequence[int
     if len(times) > 1 and all(NUMBERED.fullmatch(time_label(labels[place])[0]) for place in times):
         own = {max((place for place in times if place < sensor), default=times[0]) for sensor in sensors}
         return [[place] for place in sorted(own)]
-    if recording.timed:
-        return []
     first = next(recording.records(list(free)), None)
     cells = first.cells if first else [""] * len(labels)
-    times = [place for place in times if labels[place].lower() == "time"] or times
-    days = [place for place in days if is_date(cells[place])]
-    if len(times) == len(days) == 1 and time_of_day(cells[times[0]]) is not None:
-        return [[days[0], times[0]]]
-    dated = [place for place in free if is_date(cells[place]) and not is_number(cells[place])]
-    found = times or days or weak or dated
-    if len(found) == 1 and found == dated[:1] and not times:
-        clocks = [place for place in free if time_of_day(cells[place]) is not None]
-        return [found + clocks[:1]]
+    dated = [
+        place for place in free if is_date(cells[place]) and (place in days or not is_number(cells[place]))
+    ]
+    days = [place for place in days if place in dated]
+    clocks = [place for place in times or free if time_of_day(cells[place]) is not None]
+    if len(clocks) == len(days or dated) == 1:
+        return [[(days or dated)[0], clocks[0]]]
+    # A column that is named "time" is the time, unless it counts from 0 beside one with dates.
+    plain = [place for place in times if labels[place].lower() == "time"]
+    found = plain or times or days or weak or dated
+    if len(found) == 1 and re.fullmatch(r"\d{1,7}([.,]\d*)?", cells[found[0]]):
+        found = sorted({*found, *times, *dated})
     if len(found) > 1:
         names = listing(f'"{labels[place]}"' for place in found)
         raise recording.source.refusal(f"{names} may each be the time. Give --column time=NAME.")

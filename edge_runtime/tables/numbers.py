@@ -68,7 +68,7 @@ class Numbers:
                 pass
         text, marks = _plain(cell), _marks(cell)
         if not marks:
-            raise ValueError("Write a number, with no unit or words.")
+            raise ValueError("Write a number, with its sign first and no unit or words.")
         mark = self.mark or marks[0]
         if mark not in marks:
             raise ValueError(f"The file's decimal mark is a {NAMES[mark]}. Use the same one throughout.")

@@ -42,8 +42,20 @@ class Table:
     def body(self) -> Iterator[Line]:
         """The lines under the header, without comments."""
         for line in self.grid.lines():
-            if line.number > self.header.number and not COMMENT.match(line.cells[0]):
+            if line.number <= self.header.number:
+                continue
+            if COMMENT.match(line.cells[0]):
+                self.note_comment(line)
+            else:
                 yield line
+
+    def note_comment(self, line: Line) -> None:
+        """A whole row may have been put aside on purpose, or may only have a name that starts with #."""
+        if len(line.cells) >= len(self.header.cells) and any(map(DATUM.match, line.cells[1:])):
+            place = f"{self.source.step} {line.number}"
+            self.source.note(
+                "comment", f'{place} ("{line.cells[0][:40]}") and any like it are taken for comments.'
+            )
 
     def squared(self, line: Line) -> list[str]:
         """One cell for each column. In text, a cell too few or too many may have shifted the others."""

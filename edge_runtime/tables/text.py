@@ -30,7 +30,7 @@ BINARY = {
     b"\x1f\x8b": "compressed. Unpack it first",
 }
 CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
-INVISIBLE = {0: " ", 0x1A: None, 0x200B: None, 0x200E: None, 0x200F: None, 0xFEFF: None}
+INVISIBLE = {0: " ", 0xA0: " ", 0x1A: None, 0x200B: None, 0x200E: None, 0x200F: None, 0xFEFF: None}
 # "#N/A" and "#17" are values.
 COMMENT = re.compile(r"\s*(#(?!\d|##+\s*(?:[,;\t]|$)|N/?[AV]\b|[A-Z/0]+[!?])|//|%\s|```)")
 # Between spaces, a date keeps its time of day and a name keeps its unit.

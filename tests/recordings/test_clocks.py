@@ -144,6 +144,11 @@ def test_a_doubtful_time_is_refused_with_the_option_that_settles_it(
     assert times(cell, header=header, **options) == [instant]
 
 
+def test_the_files_own_zone_goes_before_the_option(times):
+    assert times("2024-01-31 13:45:10", header="Time (UTC)", timezone="Asia/Tokyo") == [T]
+    assert times("2024-01-31 13:45:10Z", timezone="Asia/Tokyo") == [T]
+
+
 def test_one_date_anywhere_settles_the_order_of_all(times):
     assert times("01/02/2024", "13/02/2024")[0] == FEBRUARY_1
     assert times("01/02/2024", "01/13/2024")[0] == JANUARY_2

@@ -82,6 +82,7 @@ SAME = {
         TOA5[: TOA5.index('"2024')] + '"2024-01-31 13:45:10.25"',
     ),
     "catman": CATMAN,
+    "catman, two rates": CATMAN.replace("\tB\n", "\tB\tZeit  2 - Schnell\n"),
     "catman, short": "Time  1 - default sample rate [s]\tA [mm]\tTime  2 - fast [s]\tB [kN]\n"
     + "".join(f"{T + t}\t{a}\t{T + t}\t{b}\n" for t, a, b in [(0, 1.5, 2), (0.125, "", 3), (0.25, -0.5, 4)]),
     "lvm, no time column": lvm(segment(UNTIMED + SPECIAL + "|-0.5|4000\n")),
@@ -195,6 +196,13 @@ def test_tdms_times_may_be_a_channel_and_a_group_can_be_chosen(tmp_path):
     with pytest.raises(MorfError, match=r"appears twice.*--sheet"):
         read_readings(path, MODEL)
     assert read_readings(path, MODEL, sheet="run 2") == EXPECTED
+
+
+def test_tdms_samples_saved_one_by_one_need_their_interval(tmp_path):
+    path = write_tdms(tmp_path / "a.tdms", *[[("g", "A", [1.0], wave("mm", 1.0) | {"wf_samples": 1})]] * 2)
+    with pytest.raises(MorfError, match="--interval"):
+        read_readings(path, MODEL)
+    assert [reading.time for reading in read_readings(path, MODEL, interval=10)] == [T, T + 10]
 
 
 def table_of(readings):

@@ -169,6 +169,8 @@ def test_a_doubt_is_refused_with_the_option_that_settles_it(read, content, messa
         (HEADER + "1,1_0,3\n", 'line 2: S1 is "1_0"'),
         (HEADER + "1,10²,3\n", 'line 2: S1 is "10²"'),
         (HEADER + "1,1.2\0\0" + "34,3\n", "line 2: S1 is"),
+        (HEADER + "T+1,2,3\nT+2,2,3\n", "line 2: .*no date or number for a time"),
+        ("time,Date,S1\n134510,2024-01-31,2\n", '"time", "Date" may each be the time'),
         (HEADER + ",2,3\n", "line 2: the time is empty"),
         (HEADER + FIRST + "#REF!,2,3\n", 'line 3: time "#REF!"'),
         (
@@ -179,7 +181,7 @@ def test_a_doubt_is_refused_with_the_option_that_settles_it(read, content, messa
             HEADER + "s,mm,kN\n" + FIRST + HEADER + "s,m,kN\n" + SECOND,
             "line 5: .* stands among the readings",
         ),
-        ("time,S1\n1,2\n" + CLEAN, "line 3: 3 cells under 2 columns"),
+        ("time,S1\n1,2\n" + CLEAN, "line 3: .* stands among the readings"),
         (
             'time,S1,note\n1,2,"windy\n2,3,calm\n3,4,calm\n',
             "line 2: a quote .* is not closed",
@@ -221,6 +223,7 @@ def test_names_that_differ_only_a_little_are_kept_apart(read):
         (SAME["missing as -9999"], MODEL, "-9999, first in S1 at line 3"),
         (SAME["totals"], MODEL, 'line 4 ("Total'),
         (SAME["a cut last line"], MODEL, "line 4"),
+        ("id,time,S1\n#a,1,2\nb,2,3\n", MODEL, 'line 2 ("#a") and any like it are taken for comments'),
         (HEADER + SECOND, MODEL, "no value at all for S1"),
         (HEADER + FIRST + FIRST, MODEL, "line 3 has the time of the one before it"),
         ("t [s],S1\n0,1\n", MODEL, "Give --start"),
