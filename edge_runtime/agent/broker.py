@@ -5,6 +5,7 @@ import fcntl
 import logging
 import os
 import re
+import shutil
 import subprocess
 import threading
 import time
@@ -63,18 +64,21 @@ class EmbeddedBroker:
         return client_settings(self._config, self.port)
 
     def revive(self) -> None:
-        """Start the server again, on the same port, if it has died."""
+        """Start the server again, on the same port, if it has died or met a full disk. Thread-safe."""
         with self._reviving:
             if (code := self.child.process.poll()) is not None:
                 log.warning("The embedded broker ended with code %d. Starting it again.", code)
-                self.child.stop()
-                self._start()
-
-    def restart(self) -> None:
-        """Stop the server and start it again. Once its disk has been full, it stores nothing until then."""
-        with self._reviving:
+            elif not self._has_met_a_full_disk():
+                return
             self.child.stop()
             self._start()
+
+    def _has_met_a_full_disk(self) -> bool:
+        """And has room again. After one failed write nats-server stores nothing until it is restarted."""
+        with contextlib.suppress(OSError):
+            failed = b"no space left on device" in (self._folder / "nats.log").read_bytes()
+            return failed and shutil.disk_usage(self._folder).free > 1 << 20
+        return False
 
     def _start(self) -> None:
         replace(self._config, url=None).check()

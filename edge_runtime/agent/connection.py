@@ -11,7 +11,7 @@ from edge_runtime.agent.window import Message, Refusal, Window, full_topic
 from edge_runtime.agent.wire import BrokerError, VersionError, Wire
 from edge_runtime.errors import MorfError
 
-__all__ = ["Address", "BrokerError", "Connection", "Message", "Refusal", "full_topic"]
+__all__ = ["BrokerError", "Connection", "Message", "Refusal", "full_topic"]
 
 log = logging.getLogger(__name__)
 
@@ -27,13 +27,12 @@ class Connection:
 
     def __init__(
         self,
-        broker: BrokerConfig | Address,
+        broker: BrokerConfig,
         prefix: str,
         subscriptions: Iterable[str],
         client_id: str = "",
         will: Message | None = None,
     ) -> None:
-        broker = BrokerConfig(str(broker)) if isinstance(broker, Address) else broker
         self._prefix = prefix
         self._arrived: list[mqtt.MQTTMessage] = []
         self._arrived_bytes = 0

@@ -1,11 +1,9 @@
 """The whole agent: its state folder, sites, refit worker and broker."""
 
-import shutil
-import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, Self
 
@@ -32,7 +30,6 @@ class Agent:
         state, self._settings = Path(config.state), config.broker
         self.broker: EmbeddedBroker | None = None
         self.sites: dict[str, Site] = {}
-        self._state, self._reviving = state, threading.Lock()
         with ExitStack() as stack:
             stack.enter_context(_held(state))
             bundles, worker = Bundles(), stack.enter_context(Worker())
@@ -107,21 +104,10 @@ class Agent:
         if self.broker is None:
             return self._settings
         try:
-            with self._reviving:
-                if _has_met_a_full_disk(self._state / "broker"):
-                    self.broker.restart()
-                self.broker.revive()
+            self.broker.revive()
         except (MorfError, OSError) as error:  # the sites go on without it
             raise BrokerError(str(error)) from error
         return self.broker.settings
-
-
-def _has_met_a_full_disk(broker: Path) -> bool:
-    """And has room again. After one failed write nats-server stores nothing until it is restarted."""
-    with suppress(OSError):
-        failed = b"no space left on device" in (broker / "nats.log").read_bytes()
-        return failed and shutil.disk_usage(broker).free > 1 << 20
-    return False
 
 
 @contextmanager
