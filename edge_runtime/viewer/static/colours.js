@@ -17,7 +17,7 @@ function ramp(...stops) {
 }
 
 export const SIGNED = ramp(
-  "#0b2f63", "#1f62a8", "#5a9fd0", "#b0d3e8", "#f6f3ea", "#fbd08a", "#f0923f", "#c9491c", "#6e1410",
+  "#0b2f63", "#195aa3", "#4693cb", "#9ccae6", "#f6f3ea", "#fbc570", "#ef8429", "#c43c16", "#6e1410",
 );
 export const LEVEL = ramp("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725"); // after viridis
 export const WIDTH = ramp("#f4f3f9", "#c9c5e4", "#968cc8", "#67479f", "#35106b");

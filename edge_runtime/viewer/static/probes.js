@@ -36,7 +36,7 @@ function title(element, probe, label) {
 
 function plot(canvas, probe, times, bounds, truth) {
   const { pen, width, height } = surface(canvas);
-  const floor = height - 17;
+  const floor = height - 22;
   const split = Math.round(0.64 * floor);
   const [low, high] = extent(probe.q05, probe.q95, truth);
   const near = bounds.filter((bound) => bound > 3 * low - 2 * high && bound < 3 * high - 2 * low);
@@ -62,7 +62,7 @@ function plot(canvas, probe, times, bounds, truth) {
     if (value !== null) dot(pen, xs[i], about(value, i), held ? 1.1 : 2, held ? INK : RED);
   });
   text(pen, `±${number(reach, 2)}`, 0, offset(0), { size: 10, room: left - 2 });
-  text(pen, clock(times[0]), left, height - 6);
-  text(pen, "interval, magnified", (left + width) / 2, height - 6, { align: "center", size: 10 });
-  text(pen, clock(times.at(-1)), width, height - 6, { align: "right" });
+  text(pen, clock(times[0]), left, height - 11);
+  text(pen, "interval, magnified", (left + width) / 2, height - 11, { align: "center", size: 10 });
+  text(pen, clock(times.at(-1)), width, height - 11, { align: "right" });
 }

@@ -73,7 +73,7 @@ export function showAlerts({ status, latest, log }, shape) {
   const raised = status?.alerts ?? [];
   const limits = (shape?.limits ?? []).map(({ name, rule, raise_at: target }) => {
     const share = own(latest?.limits, name)?.probability;
-    const tone = raised.some((alert) => alert.kind === "limit" && alert.subject === name) ? "bad" : "";
+    const tone = share >= target ? "bad" : "";
     return gauge({ label: name, detail: rule, share, text: chance(share), target, tone });
   });
   fill(byId("limits"), ...(limits.length ? limits : [make("p.empty", "None is set in the agent's config.")]));

@@ -25,8 +25,9 @@ export function showTimeline({ timeline, latest }, traffic) {
       const [words, colour, ink] = look(value);
       pen.fillStyle = colour;
       pen.fillRect(left, top, Math.max(right - left - 1, 1), STRIP);
-      const fits = right - left > 6 * words.length + 6;
-      if (fits) text(pen, words, (left + right) / 2, top + STRIP / 2 + 0.5, { align: "center", colour: ink });
+      const room = Math.floor((right - left - 4) / 5.5);
+      const fitted = room >= words.length ? words : room > 3 ? `${words.slice(0, room - 1)}.` : "";
+      text(pen, fitted, (left + right) / 2, top + STRIP / 2 + 0.5, { align: "center", colour: ink });
     });
     return top + STRIP + GAP;
   };
