@@ -10,7 +10,7 @@ import numpy as np
 from edge_runtime import Bundle
 from edge_runtime.agent import messages
 from edge_runtime.agent.limits import Limit, Watch
-from edge_runtime.arrays import Array, Matrix
+from edge_runtime.arrays import Matrix
 from edge_runtime.manifest import Probe
 from edge_runtime.mesh import Mesh
 
@@ -92,5 +92,5 @@ def _quantised(coords: Matrix) -> dict[str, Any]:
     return {"low": low, "high": high, "steps": _packed(steps.T, "<u2")}
 
 
-def _packed(array: Array, dtype: str) -> bytes:
+def _packed(array: np.ndarray, dtype: str) -> bytes:
     return zlib.compress(array.astype(dtype).tobytes())

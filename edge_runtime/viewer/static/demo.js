@@ -13,7 +13,8 @@ export function showDemo(demo) {
   const choice = (name) => button(capital(name ?? "auto"), send({ order: "traffic", name }), name === demo.chosen);
   fill(byId("traffic").previousSibling, "Change the traffic");
   fill(byId("traffic"), ...[null, ...demo.choices].map(choice));
-  const [fail, repair] = [button("Fail a sensor", send({ order: "fail" })), button("Repair", send({ order: "repair" }))];
+  const fail = button("Fail a sensor", send({ order: "fail" }));
+  const repair = button("Repair", send({ order: "repair" }));
   [fail.disabled, repair.disabled] = [!demo.can_fail, !demo.failed.length];
   fill(byId("failures").previousSibling, demo.failed.length ? `Frozen: ${demo.failed.join(", ")}` : "Break something");
   fill(byId("failures"), fail, repair);
