@@ -1,6 +1,7 @@
 """What was seen on the wire, and the figures that follow from it."""
 
 import json
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -39,24 +40,25 @@ class Account:
     heard: set[str] = field(default_factory=set)
     status: dict[str, Any] = field(default_factory=dict)
     traffic: int = 0  # readings taken and answers delivered, repeats too
+    moved: float = 0.0  # the time of the last of those
     repeats: int = 0
     unequal: int = 0
 
     def taken(self, topic: str, payload: bytes) -> None:
         self.acknowledged.add(json.loads(payload)["id"])
-        self.traffic += 1
+        self.traffic, self.moved = self.traffic + 1, time.time()
 
     def delivered(self, topic: str, payload: bytes) -> None:
         if topic == PREFIX + "status":
             self.status = json.loads(payload)
         elif topic == PREFIX + "rejected":
             self.refusals.add(json.loads(payload)["id"])
-            self.traffic += 1
+            self.traffic, self.moved = self.traffic + 1, time.time()
         elif topic == PREFIX + "reconstruction":
             id = json.loads(payload)["id"]
             self.repeats += id in self.results
             self.unequal += self.results.setdefault(id, payload) != payload
-            self.traffic += 1
+            self.traffic, self.moved = self.traffic + 1, time.time()
 
     def hear(self, topic: str, payload: bytes) -> None:
         self.heard.add(json.loads(payload)["id"])

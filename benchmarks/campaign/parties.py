@@ -66,11 +66,11 @@ class Broker:
 
 
 class Agent:
-    """The real command, with default settings but for a `rejected` topic that leaves nothing out."""
+    """The real command, with default settings but for a prompt status and a report of every refusal."""
 
     def __init__(self, bundle: Path, url: str, folder: Path) -> None:
         self._journal, self._settings = folder / "agent.log", folder / "agent.toml"
-        self._settings.write_text("[publish]\nrejected_per_second = 1e6\n")
+        self._settings.write_text("[publish]\nrejected_per_second = 1e6\nstatus_seconds = 0.1\n")
         self._options = ["--bundle", str(bundle), "--site", SITE, "--broker", url]
         self.start()
 

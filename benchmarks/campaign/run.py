@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.campaign.account import Account, Figures
 from benchmarks.campaign.parties import Agent, Broker, Peer, wait_for
 from benchmarks.campaign.wiretap import Wiretap
-from edge_runtime import Bundle, Reading
+from edge_runtime import Bundle, MorfError, Reading
 from edge_runtime.readings.payload import encode_reading
 
 # How long a broker may be silent while it still holds messages. nats-server repeats them after 10 s.
@@ -70,6 +70,7 @@ class Campaign:
             self._peer = stack.enter_context(closing(Peer(self._broker.port, account.hear)))
             self._agent = Agent(self._path, self._link.url, self._folder)
             stack.callback(self._agent.kill)
+            stack.push(self._explain)
             self._await_agent()
             portions = np.array_split(np.arange(len(payloads)), len(faults))
             for fault, portion in zip(self._generator.permutation(faults), portions, strict=True):
@@ -77,9 +78,19 @@ class Campaign:
             self._finish(readings)
         return account.figures(bundle, {reading.id: reading for reading in readings})
 
+    def _explain(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if isinstance(error, MorfError):
+            peer, account = self._peer, self._account
+            raise MorfError(
+                f"{error} The broker had acknowledged {peer.acknowledged} of {peer.sent} readings, "
+                f"the subscriber had {len(account.heard)} answers, and the last status was {account.status}."
+            ) from error
+
     def _suffer(self, fault: str, portion: list[bytes]) -> None:
         """The fault strikes at a random point in the portion's first three quarters; the rest come after."""
         account, first = self._account, 3 * len(portion) // 4
+        # Or the faults would all be over while most readings still lay in the inbox.
+        wait_for("the backlog to shrink", lambda: account.status["inbox"] <= len(portion) // 2)
         strike = account.traffic + self._generator.integers(1, int(1.8 * first))
         self._peer.send(portion[:first])
         wait_for(f"the agent to get on before a {fault}", lambda: account.traffic >= strike)
@@ -116,8 +127,8 @@ class Campaign:
             nonlocal seen, since
             if seen != (seen := account.traffic + len(account.heard)):
                 since = time.monotonic()
-            patience = 0 if len(account.heard) == len(readings) else SILENCE_SECONDS[self._kind]
+            patience = 0.2 if len(account.heard) == len(readings) else SILENCE_SECONDS[self._kind]
             empty = account.status["inbox"] == account.status["outbox"] == 0
-            return empty and time.monotonic() - since > max(patience, 2.0)  # the status may be a second old
+            return empty and account.status["time"] > account.moved and time.monotonic() - since > patience
 
         wait_for("the queues to empty", settled)

@@ -61,8 +61,13 @@ class SiteConfig(Struct, frozen=True, forbid_unknown_fields=True):
 
     def check_model(self, bundle: Bundle) -> None:
         """Raise `MorfError` if the inputs or the limits name something that this model lacks."""
-        self.subscriptions(bundle)
-        Limits(self.limits, bundle)
+        try:
+            self.subscriptions(bundle)
+            Limits(self.limits, bundle)
+        except MorfError as error:
+            raise MorfError(
+                f'The settings of "{self.site}" do not go with model {bundle.id}: {error}'
+            ) from error
 
     def subscriptions(self, bundle: Bundle) -> list[str]:
         """The site's topic filters, as a `Connection` takes them."""
