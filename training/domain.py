@@ -37,6 +37,9 @@ class Domain:
             points.setdefault(name, []).append(point)
         return points
 
+    def unit(self, channel: str) -> str:
+        return self.units[self.channels.index(channel)]
+
     def valued(self, channel: str) -> Mask:
         """The points at which a channel is not masked."""
         return (

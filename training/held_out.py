@@ -14,7 +14,7 @@ from training.source import Events
 FOLDS = 4
 ENOUGH_RUNS = 30
 LOSSLESS = 0.01  # the truncation's variance over the reference's
-MOST_VALUES = 2**24  # of the truth, held in memory
+MOST_VALUES = 10**7  # of the truth, held in memory
 WINDOW = 48  # consecutive events that are kept or dropped together
 
 Trainer = Callable[[Events, Reference], Network]

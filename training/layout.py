@@ -3,17 +3,19 @@
 import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 
 from edge_runtime.errors import MorfError, did_you_mean, listing
 from edge_runtime.manifest import Probe, Sensor, Term
 from edge_runtime.tables import Row, read_rows
+from edge_runtime.units import Conversion, UnitError, conversion
 from training.domain import Domain
 from training.locate import COLUMNS, Locator
 
-OPTIONAL = ("weight", "unit", *COLUMNS)
-CANCELLED = 1e-12  # a weight this small beside the largest is rounding, as cos 90° is
+KNOWN = ("name", "channel", "noise", "noise_unit", "weight", "unit", *COLUMNS)
+CANCELLED = 1e-12  # of the weights on one value; a smaller total is rounding
 
 Report = Callable[[str], None]
 
@@ -38,9 +40,9 @@ def read_probes(path: Path, domain: Domain, report: Report = log.info) -> list[P
     return [place for _, place in _places(path, domain, report, [])]
 
 
-def rows_by_name(path: Path, required: Sequence[str], optional: Sequence[str]) -> dict[str, list[Row]]:
+def rows_by_name(path: Path, required: Sequence[str]) -> dict[str, list[Row]]:
     named: dict[str, list[Row]] = {}
-    for row in read_rows(path, ["name", *required], optional):
+    for row in read_rows(path, ["name", *required], KNOWN, with_units=["noise", "x", "y", "z"]):
         if not (name := row.cells["name"]):
             raise row.error("the name is empty. Give each row a name.")
         rows = named.setdefault(name, [])
@@ -64,20 +66,20 @@ def stated_unit(rows: Sequence[Row]) -> str:
 
 
 def _places(path: Path, domain: Domain, report: Report, more: list[str]) -> Iterator[tuple[list[Row], Probe]]:
-    named, locate = rows_by_name(path, ["channel", *more], OPTIONAL), Locator(domain, report)
+    named, locate = rows_by_name(path, ["channel", *more]), Locator(domain, report)
     header = next(iter(named.values()))[0].cells
     if not header.keys() & set(COLUMNS):
         raise MorfError(f'{path}: no column "point" ({listing(header)}). Add it, or the columns x, y and z.')
-    for column in header.keys() - {"name", "channel", "noise", *OPTIONAL}:
+    for column in header.keys() - set(KNOWN):
         for meant in get_close_matches(
             column.lower(), {"weight", "unit", "point_name"} - header.keys(), 1, 0.75
         ):
             log.warning('%s: column "%s" is ignored. Did you mean "%s"?', path, column, meant)
-    for name, rows in named.items():
+    for rows in named.values():
         terms = [_term(row, domain, locate) for row in rows]
         unit = stated_unit(rows)
         if rows[0].cells.get("weight"):
-            yield rows, _sum(name, _merged(rows[0], terms), unit)
+            yield rows, _sum(rows[0], _merged(rows[0], terms), unit, domain)
         else:
             yield rows, _plain(rows[0], terms[0], unit, domain)
 
@@ -112,28 +114,55 @@ def _merged(row: Row, terms: Sequence[Term]) -> tuple[Term, ...]:
     return merged
 
 
-def _sum(name: str, terms: tuple[Term, ...], unit: str) -> Probe:
-    return Probe(name, terms[0].channel, terms[0].point, terms=terms, unit=unit)
+def _sum(row: Row, terms: tuple[Term, ...], unit: str, domain: Domain) -> Probe:
+    """`unit` only names the result, so weights that seem to leave out its conversion get a warning."""
+    largest = max(terms, key=lambda term: abs(term.weight))
+    own = domain.unit(largest.channel)
+    with suppress(UnitError):
+        needed, given = math.log10(conversion(own, unit).scale), math.log10(abs(largest.weight))
+        if abs(needed) >= 2 and abs(given) < 1:
+            problem = f"its weights are applied as they are, to values in {own}. For a sum in {unit}"
+            log.warning("%s", row.error(f"{problem}, multiply them by {10**needed:g}."))
+    return Probe(row.cells["name"], terms[0].channel, terms[0].point, terms=terms, unit=unit)
 
 
 def _plain(row: Row, term: Term, unit: str, domain: Domain) -> Probe:
     """A field value, in the channel's unit or converted to another."""
-    own = domain.units[domain.channels.index(term.channel)]
-    if unit and own and unit != own:
-        raise row.error(f'channel "{term.channel}" is in {own}, not {unit}. Give a weight that converts it.')
-    return Probe(row.cells["name"], term.channel, term.point, unit="" if unit == own else unit)
+    own = domain.unit(term.channel)
+    change = _conversion(row, own, unit, "Correct the unit, or give the weight that leads to it.")
+    if change.offset:
+        raise row.error(f"{own} and {unit} have different zeros, which a weight cannot mend. Use {own}.")
+    terms = () if change.scale == 1 else (Term(term.channel, term.point, change.scale),)
+    return Probe(row.cells["name"], term.channel, term.point, terms=terms, unit="" if unit == own else unit)
 
 
 def _noise(rows: Sequence[Row], unit: str) -> float:
     stating = [row for row in rows if row.cells["noise"]]
     if not stating:
         raise rows[0].error("noise is empty. Give its standard deviation, or measure it with `morf noise`.")
-    noise = stating[0].number("noise")
-    if not 0 < noise < math.inf:
+    remedy = f"Give the noise in {unit}."
+    first, *others = (
+        row.number("noise") * _conversion(row, noise_unit(row), unit, remedy).scale for row in stating
+    )
+    if not 0 < first < math.inf:
         raise stating[0].error(
-            f"noise is {noise:g}. Give its standard deviation, above 0, in physical units."
+            f"noise is {first:g}. Give its standard deviation, above 0, in physical units."
         )
-    for row in stating:
-        if row.number("noise") != noise:
+    for row, noise in zip(stating[1:], others, strict=True):
+        if noise != first:
             raise row.error(f"noise differs from line {stating[0].line}. Give the noise of the sum, once.")
-    return noise
+    if noise_unit(stating[0]) and not unit:
+        problem = f"noise is in {noise_unit(stating[0])}, and the sensor's unit is not known"
+        log.warning("%s", stating[0].error(f"{problem}. Unless that is it, state the snapshots' `units`."))
+    return first
+
+
+def noise_unit(row: Row) -> str:
+    return row.cells.get("noise_unit") or row.units.get("noise", "")
+
+
+def _conversion(row: Row, source: str, target: str, remedy: str) -> Conversion:
+    try:
+        return conversion(source, target)
+    except UnitError as error:
+        raise row.error(f"{error}. {remedy}") from None

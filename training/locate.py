@@ -131,7 +131,8 @@ class Locator:
         for axis in "xyz":
             if row.cells.get(axis) and not math.isfinite(row.number(axis)):
                 raise row.error(f"{axis} is {row.cells[axis]}. Give a finite number.")
-        return np.array([row.number(axis) if row.cells.get(axis) else np.nan for axis in "xyz"])
+        unit = next((row.units[axis] for axis in "xyz" if axis in row.units), "")
+        return np.array([row.number(axis, unit) if row.cells.get(axis) else np.nan for axis in "xyz"])
 
     def _distances(self, row: Row, coords: np.ndarray) -> Vector:
         return np.sqrt(np.nansum((in_space(coords) - self._place(row)) ** 2, axis=1))

@@ -11,6 +11,7 @@ from training.held_out import HeldOut
 LEAST_GAIN = 0.02  # of the reference's error
 FEWEST_RUNS, STRETCHES = 3, 5  # fewer runs are each cut into stretches, to have something to resample
 RESAMPLES, CONFIDENCE = 400, 0.95
+EVENTS = 128  # decoded at once
 
 
 @dataclass(frozen=True)
@@ -39,12 +40,17 @@ def judge(folds: Sequence[HeldOut], seed: int) -> Verdict:
 def _squares(fold: HeldOut, stretches: int, generator: np.random.Generator) -> Array:
     """Sums of squares of the network's error, the reference's and the truth, (3, runs, channels)."""
     rows = fold.unmeasured()
-    basis, truth = fold.basis[rows], fold.truth[:, rows]
+    basis = fold.basis[rows]
     readings = generator.normal(fold.clean - fold.sensors.offset, fold.sensors.noise)
     analytic = readings @ fold.reference.gain.T
     learnt = analytic + fold.network.encode(readings, np.ones_like(readings)).centre @ fold.reference.root.T
-    errors = [basis.mean + basis.scale * (mean @ basis.loadings.T) - truth for mean in (learnt, analytic)]
     channels = np.flatnonzero(np.diff(basis.channel, prepend=-1))
-    squares = np.array([np.add.reduceat(values**2, channels, axis=1) for values in (*errors, truth)])
+    squares = np.empty((3, len(readings), len(channels)))
+    for start in range(0, len(readings), EVENTS):
+        some = slice(start, start + EVENTS)
+        truth = fold.truth[some, rows]
+        means = [basis.mean + basis.scale * (mean[some] @ basis.loadings.T) for mean in (learnt, analytic)]
+        for sums, values in zip(squares, (means[0] - truth, means[1] - truth, truth), strict=True):
+            sums[some] = np.add.reduceat(values**2, channels, axis=1)
     runs = [part for run in fold.runs for part in np.array_split(run, min(stretches, len(run)))]
     return np.stack([squares[:, run].sum(axis=1) for run in runs], axis=1)

@@ -105,7 +105,7 @@ def _side_file(path: Path, key: str) -> np.ndarray:
     if path.suffix.lower() == ".npy":
         return npy_variable(path).whole()
     if key == "coords":
-        rows = read_rows(path, ["x"], ["y", "z"])
+        rows = read_rows(path, ["x"], ["y", "z"], with_units=[*"xyz"])
         return np.array([[row.number(axis) for axis in "xyz" if axis in row.cells] for row in rows])
     column = key.removesuffix("s")
     return np.array([row.cells[column] for row in read_rows(path, [column])])

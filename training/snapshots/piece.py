@@ -1,6 +1,5 @@
 """Some consecutive events as a reader found them, and the naming of channels that all readers share."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +9,8 @@ import numpy as np
 from edge_runtime.arrays import Array
 from edge_runtime.errors import MorfError, did_you_mean, listing
 from edge_runtime.mesh import Mesh
+from edge_runtime.tables.names import split_unit
+from edge_runtime.units import is_unit
 from training.snapshots.stored import Fields
 
 # Six components are left numbered, because solvers differ on the order of the shear terms.
@@ -29,9 +30,9 @@ class Piece:
 
 
 def name_and_unit(title: str) -> tuple[str, str]:
-    """`w [mm]` as ("w", "mm"). A number in brackets is part of the name."""
-    match = re.fullmatch(r"(.+?)\s*\[(?!\d+\])([^][]*)\]", title.strip())
-    return (match[1], match[2].strip()) if match else (title.strip(), "")
+    """`w [mm]` or `w (mm)` as ("w", "mm"). In round brackets, what is not a unit is part of the name."""
+    name, unit = split_unit(title := title.strip())
+    return (name, unit) if name and (title.endswith("]") or is_unit(unit)) else (title, "")
 
 
 def component_names(array: str, count: int, own: Sequence[str] = ()) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from edge_runtime.arrays import Mask
 from edge_runtime.errors import MorfError, did_you_mean, listing
+from edge_runtime.units import same_unit
 from training.domain import first_moved
 from training.snapshots import mesh_files
 from training.snapshots.arrays import OPENERS, array_piece
@@ -114,7 +115,7 @@ def _units(piece: Piece, channels: list[str], description: Description) -> list[
         for place in places:
             stated[place] = description.units[key]
     for name, own, unit in zip(channels, piece.units, stated, strict=True):
-        if own and unit and own != unit:
+        if own and unit and not same_unit(own, unit):
             raise MorfError(
                 f'{description.path}: "{name}" is in {own} in the results, not {unit}. `units` only names '
                 "a unit, and converts nothing: remove this one."

@@ -10,6 +10,7 @@ import numpy as np
 
 from edge_runtime.errors import MorfError, listing
 from edge_runtime.tables import Row, read_rows
+from edge_runtime.tables.numbers import MISSING, is_number
 from training.snapshots.description import OF_EVENTS, Description
 from training.snapshots.labels import tidy
 from training.snapshots.piece import Piece, chosen, name_and_unit
@@ -24,24 +25,37 @@ SPELLINGS = {
     },
     **{key: key for key in OF_EVENTS},
 }
-EMPTY = ("", "na", "n/a", "#n/a", "null", "none")
+# These help to find the header among titles.
+USUAL = ("event", "step", "point", "node", *"xyz", *OF_EVENTS)
+
+Titles = dict[str, tuple[str, str]]  # each column of field values, with its name and unit
 
 
 def table_pieces(path: Path, description: Description) -> Iterator[Piece]:
-    rows = read_rows(path, required=[])
+    rows = read_rows(path, [], USUAL, with_units=["time", *"xyz"])
     if (first := next(rows, None)) is None:
         raise MorfError(f"{path} has no rows of values. Add one for each event.")
     roles = _roles(first, description)
-    fields = [column for column in first.cells if column and column not in roles.values()]
-    if not fields:
+    columns = [column for column in first.cells if column and column not in roles.values()]
+    if not columns:
         raise MorfError(f"{path} has no columns of field values. Add one for each channel.")
+    titles = {column: _titled(column, first.units.get(column, "")) for column in columns}
     layout = _long if roles.keys() & {"points", "x"} else _wide
-    yield from layout(path, chain([first], rows), roles, fields, description)
+    yield from layout(path, chain([first], rows), roles, titles, description)
+
+
+def _titled(column: str, unit_below: str) -> tuple[str, str]:
+    name, unit = name_and_unit(column)
+    return name, unit_below or unit
 
 
 def _roles(row: Row, description: Description) -> dict[str, str]:
     """The column that plays each role."""
-    roles = {key: name for key, name in description.names.items() if key in SPELLINGS}
+    roles = {
+        key: name.lower() if name.lower() in USUAL else name
+        for key, name in description.names.items()
+        if key in SPELLINGS
+    }
     for key, name in roles.items():
         if name not in row.cells:
             raise MorfError(f'{row.path} has no column "{name}" ({listing(row.cells)}). Correct `{key}`.')
@@ -56,24 +70,25 @@ def _roles(row: Row, description: Description) -> dict[str, str]:
 
 
 def _values(row: Row, columns: Sequence[str]) -> list[float]:
-    return [math.nan if row.cells[column].lower() in EMPTY else row.number(column) for column in columns]
+    return [math.nan if MISSING.fullmatch(row.cells[column]) else row.number(column) for column in columns]
 
 
 def _event_labels(row: Row, roles: dict[str, str]) -> dict[str, np.ndarray]:
     labels = {key: np.array([row.cells[roles[key]]]) for key in OF_EVENTS if key in roles}
-    if "time" in labels and re.fullmatch(r"-?\d+,\d+", labels["time"][0]):
-        labels["time"] = np.array([row.number(roles["time"])])
+    if "time" in labels and is_number(labels["time"][0]):
+        labels["time"] = np.array([row.number(roles["time"], "s")])
     return {key: tidy(f"{row.path}, line {row.line}", key, values) for key, values in labels.items()}
 
 
 def _long(
-    path: Path, rows: Iterator[Row], roles: dict[str, str], fields: list[str], description: Description
+    path: Path, rows: Iterator[Row], roles: dict[str, str], titles: Titles, description: Description
 ) -> Iterator[Piece]:
     """A column for each channel. Points are sorted by number, or else kept in the first event's order."""
-    names = [name_and_unit(column)[0] for column in fields]
+    fields, names = list(titles), [name for name, _ in titles.values()]
     if description.fields:
-        fields = [fields[place] for place in chosen(description.fields, names, fields, str(path))]
-    channels, units = map(list, zip(*map(name_and_unit, fields), strict=True))
+        arrays = [re.sub(r"[:_.][^:_.]+$", "", name) for name in names]
+        fields = [fields[place] for place in chosen(description.fields, names, arrays, str(path))]
+    channels, units = map(list, zip(*(titles[column] for column in fields), strict=True))
     keys = [roles[role] for role in ("run", "event", "time") if role in roles]
     axes = [roles[axis] for axis in "xyz" if axis in roles]
     seen: set[tuple[str, ...]] = set()
@@ -109,10 +124,10 @@ def _by_point(event: list[Row], column: str) -> dict[str, Row]:
 
 
 def _wide(
-    path: Path, rows: Iterator[Row], roles: dict[str, str], fields: list[str], description: Description
+    path: Path, rows: Iterator[Row], roles: dict[str, str], titles: Titles, description: Description
 ) -> Iterator[Piece]:
     """A column for each value, named `channel:point`. A value with no column is masked."""
-    places = _places(path, [name_and_unit(column)[0] for column in fields], description)
+    fields, places = list(titles), _places(path, [name for name, _ in titles.values()], description)
     if description.fields:
         kept = chosen(description.fields, fields, [channel for channel, _ in places], str(path))
         fields, places = [fields[place] for place in kept], [places[place] for place in kept]
@@ -123,7 +138,7 @@ def _wide(
     cells = np.array([(channels.index(channel), numbers[point]) for channel, point in places]).T
     units = [""] * len(channels)
     for column, channel in zip(fields, cells[0], strict=True):
-        unit = name_and_unit(column)[1]
+        unit = titles[column][1]
         if unit and units[channel] not in ("", unit):
             raise MorfError(f'{path}: "{column}" is not in {units[channel]}. Give a channel one unit.')
         units[channel] = units[channel] or unit
