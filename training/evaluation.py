@@ -1,6 +1,6 @@
 """A bundle scored against known fields, through the runtime, beside the Gaussian reference."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,10 +9,12 @@ import numpy as np
 from edge_runtime.arrays import Array, Indices, Matrix, Vector
 from edge_runtime.bundle import Bundle
 from edge_runtime.errors import MorfError, did_you_mean, listing
+from edge_runtime.manifest import Probe
 from edge_runtime.offline import serve
 from edge_runtime.posterior.basis import Basis
 from edge_runtime.posterior.reference import Reference
 from edge_runtime.readings.reading import Reading
+from edge_runtime.reconstruction import Reconstruction
 from edge_runtime.reconstructor import Reconstructor
 from training.domain import Domain
 from training.scores import Gaussian, Scores, scored_rows, tally
@@ -85,22 +87,21 @@ def evaluate(
     truth: Matrix,
     rows: Indices,
     history: Sequence[Reading] = (),
+    watch: Callable[[int, Reconstruction], None] = lambda event, result: None,
 ) -> Evaluation:
-    """Score each reading against its row of `truth`, which holds the field values at `rows`."""
+    """Score each reading against its row of `truth`, which holds the field values at `rows`.
+
+    `watch` is shown each result, with its reading's place.
+    """
     basis = model.bundle.basis[rows]
     reference = ReferenceMarginals(model.bundle, basis)
-    served = [
-        (
-            event,
-            tally(result.marginals(basis), truth[event], basis.channel),
-            tally(reference(reading), truth[event], basis.channel),
-            result.context.alpha,
-            result.context.gate,
-            result.flags,
-        )
-        for event, (reading, result) in enumerate(serve(model, readings, history))
-        if result
-    ]
+    served = []
+    for event, (reading, result) in enumerate(serve(model, readings, history)):
+        if result:
+            ours = tally(result.marginals(basis), truth[event], basis.channel)
+            theirs = tally(reference(reading), truth[event], basis.channel)
+            served.append((event, ours, theirs, result.context.alpha, result.context.gate, result.flags))
+            watch(event, result)
     if not served:
         raise MorfError("No reading could be used, so there is nothing to score. Check the sensor columns.")
     *numbers, flags = zip(*served, strict=True)
@@ -123,6 +124,12 @@ def truth_at(bundle: Bundle, truth: Snapshots, events: Indices, rows: Indices) -
             raise MorfError(f'{truth.path}: "{name}" is in {truth.units[place]}. Convert it to {unit}.')
     truth.domain.check_same_points(Domain.of(truth.path, manifest, bundle.model))
     return values_at(truth, events, order[rows // truth.points] * truth.points + rows % truth.points)
+
+
+def truth_of(bundle: Bundle, truth: Snapshots, events: Indices, places: Sequence[Probe]) -> Matrix:
+    """The truth at some sensors or probes, (events, places)."""
+    weights = bundle.manifest.weights(places)
+    return weights(truth_at(bundle, truth, events, weights.rows)) if places else np.zeros((len(events), 0))
 
 
 def simulated_readings(bundle: Bundle, clean: Matrix, times: Vector, seed: int) -> list[Reading]:

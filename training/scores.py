@@ -43,6 +43,17 @@ def tally(marginals: Marginals, truth: Vector, channel: Indices) -> Matrix:
     return np.add.reduceat(values, np.flatnonzero(np.diff(channel, prepend=-1)), axis=1).T
 
 
+def coverage(sums: Array) -> Array:
+    """The share of true values in each nominal interval, (..., levels), from tallies (..., columns)."""
+    return sums[..., COVERED:] / sums[..., COUNT, None]
+
+
+def relative_error(sums: Array, squares: Array | None = None) -> Array:
+    """The RMS error over the truth's RMS, or over that of other sums of `squares`. NaN where that is 0."""
+    squares = sums[..., TRUTH_SQUARED] if squares is None else squares
+    return np.sqrt(sums[..., ERROR_SQUARED] / np.where(squares > 0, squares, np.nan))
+
+
 @dataclass(frozen=True)
 class Scores:
     """Fractions, each computed for every channel and then averaged over the channels."""
@@ -59,9 +70,7 @@ class Scores:
         sums = tallies.sum(axis=0)
         means = sums / sums[:, COUNT, None]
         gaps = means[:, COVERED:] - NOMINAL
-        means = means[
-            means[:, TRUTH_SQUARED] > 0
-        ]  # an error has no relative size where the truth is all zero
+        means = means[means[:, TRUTH_SQUARED] > 0]  # an error has no relative size beside a truth of zero
         size = np.sqrt(means[:, TRUTH_SQUARED])
         return cls(
             nrmse=float(np.mean(np.sqrt(means[:, ERROR_SQUARED]) / size)),

@@ -11,53 +11,86 @@ import numpy as np
 
 from edge_runtime.bundle import Bundle
 from edge_runtime.commands import FILE, inference_options, settings_from
+from edge_runtime.errors import MorfError
+from edge_runtime.files import replacing
 from edge_runtime.progress import progress_bars
 from edge_runtime.readings.table import read_readings
 from edge_runtime.reconstructor import Reconstructor
+from edge_runtime.recordings.options import readings_options
 from training import evaluation
+from training.commands import SNAPSHOTS
+from training.report import wording
+from training.report.drawing import check_drawing
+from training.report.findings import Findings, examine
+from training.report.fitness import MAX_NRMSE, Fitness, judge
 from training.snapshots import read_snapshots
 
 
 @click.command()
 @click.argument("bundle", type=FILE)
-@click.argument("truth", type=FILE)
+@click.argument("truth", type=SNAPSHOTS)
 @click.option("--readings", type=FILE, help="The events' readings. Without it: the truth plus sensor noise.")
 @click.option("--channels", help="Score only these, as Mx,My,Mxy.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with each channel's scores.")
+@click.option("--report", type=FILE, help="Also write an HTML page: the verdict, curves and maps.")
+@click.option(
+    "--max-nrmse", default=MAX_NRMSE, show_default=True, help="The most error that the verdict accepts."
+)
 @inference_options
+@readings_options
 def evaluate(
     bundle: Path,
     truth: Path,
     readings: Path | None,
     channels: str | None,
     as_json: bool,
+    report: Path | None,
+    max_nrmse: float,
     history: Path | None,
+    file_options: dict[str, Any],
     **choices: Any,
 ) -> None:
-    """Score a bundle against known fields, beside the Gaussian reference."""
+    """Score a bundle against known fields, beside the Gaussian reference, and say if it is fit to deploy."""
+    if not 0 < max_nrmse <= 1:
+        raise MorfError(f"--max-nrmse is {max_nrmse:g}. Give a fraction above 0 and up to 1: 10% is 0.1.")
+    if report:
+        check_drawing("--report", report, (".html", ".htm"), bundle, truth, readings, history)
     model = Reconstructor(Bundle.load(bundle), settings_from(**choices))
     loaded, fields = model.bundle, read_snapshots(truth)
     rows = evaluation.rows_to_score(
         loaded, [name.strip() for name in channels.split(",")] if channels else ()
     )
-    earlier = read_readings(history, loaded.sensor_names) if history else []
+    earlier = read_readings(history, loaded, **file_options) if history else []
     if readings:
-        events = read_readings(readings, loaded.sensor_names)
+        events = read_readings(readings, loaded, **file_options)
         order = evaluation.matching_events(fields, events, readings)
     else:
         start = max((reading.time for reading in earlier), default=0.0) + 1
         order, times = evaluation.order_of_play(fields, start)
-        weights = loaded.manifest.weights(loaded.manifest.sensors)
-        clean = weights(evaluation.truth_at(loaded, fields, order, weights.rows))
+        clean = evaluation.truth_of(loaded, fields, order, loaded.manifest.sensors)
         events = evaluation.simulated_readings(loaded, clean, times, model.settings.seed)
-    values = evaluation.truth_at(loaded, fields, order, rows)
     with progress_bars() as bars:
-        result = evaluation.evaluate(model, bars.track(events, description="Scoring"), values, rows, earlier)
-    summary = _summary(result) | {"refused": len(events) - len(result.events), "values": len(rows)}
-    click.echo(msgspec.json.format(msgspec.json.encode(summary)) if as_json else _table(summary))
+        tracked = bars.track(events, description="Scoring")
+        findings = examine(model, tracked, fields, order, rows, earlier, mapped=bool(report))
+    fitness = judge(findings, max_nrmse)
+    summary = _summary(findings, fitness)
+    click.echo(msgspec.json.format(msgspec.json.encode(summary)) if as_json else _table(summary, fitness))
+    if report:
+        from training.report.page import page
+
+        inputs = {
+            "Readings": readings.name if readings else "the truth plus sensor noise",
+            "History": history.name if history else "none",
+            "Settings": ", ".join(f"{key} {value}" for key, value in choices.items() if value is not None),
+        }
+        with replacing(report) as file:
+            file.write(page(bundle.name, findings, fitness, readings is None, inputs))
+        click.echo(f"Wrote {report}.", err=True)
 
 
-def _summary(result: evaluation.Evaluation) -> dict[str, Any]:
+def _summary(findings: Findings, fitness: Fitness) -> dict[str, Any]:
+    result = findings.evaluation
+
     def scores(channel: str | None) -> dict[str, dict[str, float]]:
         return {name: asdict(score) for name, score in result.scores(channel).items()}
 
@@ -67,10 +100,13 @@ def _summary(result: evaluation.Evaluation) -> dict[str, Any]:
         "gate": float(result.gate.mean()),
         "flags": dict(Counter(flag for flags in result.flags for flag in flags)),
         "events": len(result.events),
+        "refused": findings.readings - len(result.events),
+        "values": findings.values,
+        **asdict(fitness),
     }
 
 
-def _table(summary: dict[str, Any]) -> str:
+def _table(summary: dict[str, Any], fitness: Fitness) -> str:
     lines = [f"{'':20}{'NRMSE':>9}{'nCRPS':>9}{'ACE':>9}{'SCE':>9}{'90% covers':>13}"]
     for key, name in (("model", "Model"), ("reference", "Gaussian reference")):
         cells = "{nrmse:9.2%}{ncrps:9.2%}{ace:9.4f}{sce:+9.4f}{coverage_90:13.1%}".format(**summary[key])
@@ -80,4 +116,5 @@ def _table(summary: dict[str, Any]) -> str:
         "Median alpha {alpha:.3g}; gate open on {gate:.0%}.".format(**summary)
     )
     lines += [f"Flagged {flag}: {count}" for flag, count in summary["flags"].items()]
-    return "\n".join(lines)
+    lines.append(f"\n{wording.HEADLINES[fitness.verdict]}.")
+    return "\n".join(lines + [f"  {reason}" for reason in wording.reasons(fitness)])
