@@ -1,0 +1,70 @@
+"""Training, export and reconstruction. Only the first two import torch, and only when called."""
+
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from edge_runtime import Bundle, MorfError, Reading, Reconstruction, Reconstructor, Settings
+from edge_runtime.offline import serve
+from edge_runtime.readings.table import open_readings
+from morf._keywords import checked
+
+File = str | os.PathLike[str]
+
+
+def train(snapshots: File, sensors: File, out: File, *, seed: int = 0, **options: Any) -> Path:
+    """As `morf train`, with the keys of its config file as `options`. Returns the checkpoint's path."""
+    from training.commands import train_files
+    from training.options import TrainingOptions
+
+    if not 0 <= seed <= 2**31:
+        raise MorfError(f"morf.train: seed is {seed}. Give 0 to {2**31}.")
+    train_files(Path(snapshots), Path(sensors), Path(out), checked(TrainingOptions, options, "train"), seed)
+    return Path(out)
+
+
+def export(checkpoint: File, out: File, *, probes: File | None = None) -> Path:
+    """As `morf export`. Returns the bundle's path."""
+    from export.commands import export_files
+
+    export_files(Path(checkpoint), Path(out), None if probes is None else Path(probes))
+    return Path(out)
+
+
+def load(bundle: File, **settings: Any) -> Reconstructor:
+    """A verified model with an empty history. `settings` are the keys of an agent's [model] table."""
+    chosen, loaded = checked(Settings, settings, "load"), Bundle.load(Path(bundle))
+    loaded.verify()
+    return Reconstructor(loaded, chosen)
+
+
+def reconstruct(
+    model: Reconstructor | File,
+    readings: Iterable[Reading] | File,
+    *,
+    history: Iterable[Reading] | File = (),
+    **file_options: Any,
+) -> Iterator[Reconstruction]:
+    """The result of each reading, worked out when it is asked for. Unusable readings are skipped and logged.
+
+    `model` is a bundle's path, or what `load` gave, whose history then grows with each call.
+    `file_options` say how to read the files, such as `timezone="Europe/Berlin"`.
+    """
+    loaded = model if isinstance(model, Reconstructor) else load(model)
+
+    def rows(source: Iterable[Reading] | File) -> Iterable[Reading]:
+        if isinstance(source, str | os.PathLike):
+            return open_readings(Path(source), loaded.bundle, **file_options)
+        return map(_reading, source)
+
+    return (result for _, result in serve(loaded, rows(readings), list(rows(history))) if result)
+
+
+def _reading(value: object) -> Reading:
+    if not isinstance(value, Reading):
+        raise MorfError(
+            f"morf.reconstruct got a {type(value).__name__} as a reading. Give a file, or a list of "
+            'morf.Reading(time, {"sensor": value}).'
+        )
+    return value
