@@ -1,12 +1,15 @@
 """A file cut into lines and cells, before any of them has a meaning."""
 
 import logging
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from edge_runtime.errors import MorfError
+
+GARBLED = re.compile(r"[^\x00-\x7f]{3}|[\u0370-\u1fff\u3000-\uffff]")
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +46,12 @@ class Source:
         self.notes.setdefault(kind, message)
 
     def check_spelling(self, text: str, remedy: str) -> None:
-        if self.guessed_encoding and not text.isascii():
-            self.note("encoding", f'not UTF-8, so read as Windows-1252. If "{text}" is misspelt, {remedy}.')
+        """For text that is kept. A Western word has an accent here and there; anything else is garbled."""
+        if not self.guessed_encoding or text.isascii():
+            return
+        if GARBLED.search(text):
+            raise self.refusal(f'not UTF-8, and "{text[:40]}" is garbled as Windows-1252. To read it, {remedy}.')
+        self.note("encoding", f'not UTF-8, so read as Windows-1252. If "{text}" is misspelt, {remedy}.')
 
     def warn(self) -> None:
         for message in self.notes.values():
