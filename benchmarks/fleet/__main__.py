@@ -1,4 +1,4 @@
-"""python -m benchmarks.fleet [outage | guarantees | sessions]"""
+"""python -m benchmarks.fleet [outage | update | guarantees | sessions]"""
 
 import itertools
 import tempfile
@@ -8,30 +8,36 @@ from typing import Any
 
 import click
 
-from benchmarks.fleet import guarantees, outage, sessions
-from edge_runtime import Bundle, read_readings
+from benchmarks.fleet import guarantees, outage, sessions, update
+from edge_runtime import Bundle, Reading, read_readings
 from training.bridge.demo.feed import BUNDLE, scenes
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 @click.command()
-@click.argument("study", type=click.Choice(["outage", "guarantees", "sessions"]), default="outage")
+@click.argument("study", type=click.Choice(["outage", "update", "guarantees", "sessions"]), default="outage")
 @click.option("--bundle", type=FILE, default=BUNDLE, help="Every site's model.  [default: the demo's]")
 @click.option("--readings", type=FILE, help="Readings for --bundle.")
-@click.option("--sites", type=click.IntRange(4, 2000), multiple=True, help="[default: 20; sessions: 20, 200]")
+@click.option("--sites", type=click.IntRange(4, 2000), multiple=True, help="[default: 20; sessions: 20, 250]")
 @click.option("--seconds", type=click.IntRange(4, 600), default=60, show_default=True, help="Of a phase.")
 @click.option("--keep", type=click.Path(path_type=Path), help="A new folder in which to leave the logs.")
 def main(
     study: str, bundle: Path, readings: Path | None, sites: tuple[int, ...], seconds: int, keep: Path | None
 ) -> None:
-    """Run a fleet on loopback, or bare clients on its cluster. Exits with 1 if a reading is lost."""
+    """Run a fleet on loopback, or bare clients on its cluster. `outage` fails if it loses a reading."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = keep or Path(scratch)
         if study == "outage":
-            _outage(folder, bundle, readings, sites[0] if sites else 20, seconds)
+            model, feed = _inputs(bundle, readings, outage.readings_needed(seconds))
+            figures = outage.run(folder, model, feed, sites[0] if sites else 20, seconds)
+            _show("each node killed in turn", figures)
+            if figures["lost"] or figures["repeats that differ"]:
+                raise SystemExit(1)
+        elif study == "update":
+            _show("one deployment", update.run(folder, *_inputs(bundle, readings, update.READINGS)))
         elif study == "sessions":
-            for name, row in sessions.grow(folder / "cluster", list(sites or (20, 200))).items():
+            for name, row in sessions.grow(folder / "cluster", list(sites or (20, 250))).items():
                 _show(name, row)
         else:
             for number, (name, fault) in enumerate(guarantees.FAULTS.items()):
@@ -39,17 +45,14 @@ def main(
             _show("store full", guarantees.overflow(folder / "full"))
 
 
-def _outage(folder: Path, path: Path, file: Path | None, sites: int, seconds: int) -> None:
+def _inputs(path: Path, file: Path | None, needed: int) -> tuple[Bundle, list[Reading]]:
     if file is None and path != BUNDLE:
         raise click.UsageError("--bundle needs --readings.")
-    bundle, needed = Bundle.load(path), outage.readings_needed(seconds)
+    bundle = Bundle.load(path)
     source = read_readings(file) if file else (scene.reading for scene in scenes(bundle.manifest))
     if len(readings := list(itertools.islice(source, needed))) < needed:
         raise click.UsageError(f"{file} has {len(readings)} readings, and {needed} are needed.")
-    figures = outage.run(folder, bundle, readings, sites, seconds)
-    _show("each node killed in turn", figures)
-    if figures["lost"] or figures["repeats that differ"]:
-        raise SystemExit(1)
+    return bundle, readings
 
 
 def _show(title: str, figures: Mapping[str, Any]) -> None:

@@ -16,16 +16,23 @@ from edge_runtime.agent.children import Child
 MORF = [sys.executable, "-c", "from edge_runtime.cli import main; main()"]
 
 
+def variant(bundle: Bundle, path: Path) -> Path:
+    """The same model under another id. Sites with one id share its memory, which a real fleet's cannot."""
+    manifest = msgspec.structs.replace(bundle.manifest, provenance={"variant": path.stem})
+    replace(bundle, manifest=manifest).save(path)
+    return path
+
+
 @contextmanager
 def agent(
-    folder: Path, cluster: Cluster, first_node: int, sites: list[str], bundle: Bundle
+    folder: Path, cluster: Cluster, first_node: int, sites: list[str], bundle: Bundle, key: str = ""
 ) -> Iterator[Child]:
     folder.mkdir()
     text = (CONFIGS / "agent.toml").read_text().partition("[[sites]]")[0]
+    if key:
+        text = text.replace("trusted_keys = []", f'trusted_keys = ["{key}"]')
     for site in sites:
-        # Sites with the same bundle would share its memory, which those of a real fleet cannot.
-        manifest = msgspec.structs.replace(bundle.manifest, provenance={"site": site})
-        replace(bundle, manifest=manifest).save(folder / f"{site}.morf")
+        variant(bundle, folder / f"{site}.morf")
         text += f'[[sites]]\nsite = "{site}"\nbundle = "{site}.morf"\n'
     (folder / "agent.toml").write_text(text)
     (folder / "password.txt").write_text(cluster.password)

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.fleet.agents import agent
 from benchmarks.fleet.cluster import NODES, Cluster, wait_for
-from benchmarks.fleet.peer import Peer
+from benchmarks.fleet.peer import Peer, as_live
 from benchmarks.fleet.usage import Usage, megabytes
 from edge_runtime import Bundle, Reading
 
@@ -42,7 +42,7 @@ class Fleet:
         """One reading a second to every site."""
         turn = time.monotonic()
         for _, reading in zip(range(seconds), readings, strict=False):
-            payload = json.dumps({"id": reading.id, "time": reading.time, "values": reading.values}).encode()
+            payload = as_live(reading)
             for site, logger in self.loggers.items():
                 time.sleep(max((turn := turn + 1 / len(self.sites)) - time.monotonic(), 0))
                 logger.publish(f"morf/{site}/readings", payload)

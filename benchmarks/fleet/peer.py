@@ -1,6 +1,7 @@
 """A logger or subscriber that moves on to the next node. It shares no code with the agent."""
 
 import itertools
+import json
 import threading
 import time
 from collections import deque
@@ -11,8 +12,14 @@ from paho.mqtt import client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 from benchmarks.fleet.cluster import HOST, PATIENCE, Cluster, wait_for
+from edge_runtime import Reading
 
 KEEPALIVE_SECONDS = 10
+
+
+def as_live(reading: Reading) -> bytes:
+    """The reading as a logger would send it now."""
+    return json.dumps({"id": reading.id, "time": time.time(), "values": reading.values}).encode()
 
 
 class Arrival(NamedTuple):

@@ -1,6 +1,7 @@
 """How a node's costs grow with the number of sites whose sessions it keeps."""
 
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks.fleet.cluster import Cluster, wait_for
@@ -9,6 +10,7 @@ from benchmarks.fleet.usage import Usage
 
 QUIET_SECONDS = 20
 MESSAGES, RATE, BYTES = 1000, 40.0, 4000
+BURST_LOGGERS = 10
 
 
 def grow(folder: Path, counts: list[int]) -> dict[str, dict[str, float]]:
@@ -21,7 +23,7 @@ def grow(folder: Path, counts: list[int]) -> dict[str, dict[str, float]]:
                 with Peer(cluster, "agent", f"site{site}", site, topics):
                     pass
             made = count
-            rows[f"{count} sites"] = _measure(cluster)
+            rows[f"{count} sites"] = _measure(cluster) | {"a burst, messages/s": _burst(cluster)}
     return rows
 
 
@@ -45,3 +47,19 @@ def _measure(cluster: Cluster) -> dict[str, float]:
         "idle CPU, ms/s": 1e3 * idle,
         "CPU, ms a message": 1e3 * (third.cpu - second.cpu - idle * busy) / MESSAGES,
     }
+
+
+def _burst(cluster: Cluster) -> float:
+    """How fast messages get through, when several loggers each have a backlog."""
+    topic = "morf/trial/readings"
+    with ExitStack() as stack:
+        reader = stack.enter_context(Peer(cluster, "reader", "reader", 1, topic))
+        loggers = [
+            stack.enter_context(Peer(cluster, "logger", f"logger{n}", n)) for n in range(BURST_LOGGERS)
+        ]
+        began = time.monotonic()
+        for _ in range(MESSAGES):
+            for logger in loggers:
+                logger.publish(topic, bytes(BYTES))
+        wait_for(lambda: len(reader.arrivals) >= MESSAGES * BURST_LOGGERS, "the burst")
+    return MESSAGES * BURST_LOGGERS / (reader.arrivals[-1].time - began)

@@ -33,7 +33,7 @@ class Models:
     def __init__(self, file: Path, shelf: Shelf, vetting: Vetting) -> None:
         self.shelf = shelf
         self.trouble: str | None = None  # why the start did not go as the files asked
-        self._file, self._vetting = file.absolute(), vetting
+        self._file, self.vetting = file.absolute(), vetting
         try:
             saved = shelf.read()
         except ValueError as error:
@@ -63,20 +63,24 @@ class Models:
     def from_transfer(self, transfer: Transfer, request: str) -> Candidate:
         try:
             transfer.check()
-            bundle = self._vetting.admit(transfer.path, "The bundle")
+            bundle = self.vetting.admit(transfer.path, "The bundle")
             if not transfer.order.new_sensors:
-                check_sensors(bundle, self.bundle)
+                check_sensors(bundle, self.bundle, "Check --site, or give --new-sensors")
             self.shelf.keep(transfer.path, bundle.id)
         finally:
             transfer.path.unlink(missing_ok=True)
         return Candidate(bundle, self._after(bundle, request))
 
-    def from_file(self) -> Candidate:
+    def from_file(self, starting: bool = False) -> Candidate:
         """A copy is tested, since the file may change again."""
         bundle_id(self._file)  # names a missing or unreadable file
-        check_size(str(self._file), self._file.stat().st_size, self._vetting.megabytes)
+        check_size(str(self._file), self._file.stat().st_size, self.vetting.megabytes)
         try:
-            bundle = self._vetting.admit(self._copy_file(), str(self._file))
+            bundle = self.vetting.admit(self._copy_file(), str(self._file))
+            if not starting:
+                check_sensors(
+                    bundle, self.bundle, f"Put the site's model in {self._file}, or restart the agent"
+                )
             self.shelf.keep(self.shelf.draft, bundle.id)
         finally:
             self.shelf.draft.unlink(missing_ok=True)
@@ -85,7 +89,7 @@ class Models:
     def from_previous(self, request: str) -> Candidate:
         if self.choice.previous is None:
             raise MorfError("There is no previous model to go back to. Deploy the bundle that you want.")
-        self._vetting.check(bundle := self._fetch(self.choice.previous))
+        self.vetting.check(bundle := self._fetch(self.choice.previous))
         return Candidate(bundle, self._after(bundle, request))
 
     def _after(self, bundle: Bundle, request: str = "") -> Choice:
@@ -101,12 +105,12 @@ class Models:
     def _fetch(self, kept: Kept) -> Bundle:
         """From the shelf, or else from the configured file if that is the same model."""
         try:
-            bundle = self._vetting.load(self.shelf.path(kept.id))
+            bundle = self.vetting.load(self.shelf.path(kept.id))
         except MorfError:
-            if kept.id != self.choice.file_id or (bundle := self._vetting.load(self._file)).id != kept.id:
+            if kept.id != self.choice.file_id or (bundle := self.vetting.load(self._file)).id != kept.id:
                 raise
             self._shelve_file(bundle)
-        return self._vetting.test(bundle)
+        return self.vetting.test(bundle)
 
     def _shelve_file(self, bundle: Bundle) -> None:
         """A full disk does not keep a sound file from serving."""
@@ -119,12 +123,15 @@ class Models:
 
     def _begin(self, previous: Kept | None) -> None:
         """Serve the configured file, whatever its size, or fail to start."""
-        self._vetting.test(bundle := self._vetting.load(self._file))
-        self._vetting.check(bundle)
+        self.vetting.test(bundle := self.vetting.load(self._file))
+        self.vetting.check(bundle)
         previous = previous if previous and previous.id != bundle.id else None
         self.bundle = bundle
         self.choice = Choice(VERSION, Kept.of(bundle), previous, str(self._file), bundle.id)
         self._shelve_file(bundle)
+        self._note_choice()
+
+    def _note_choice(self) -> None:
         with contextlib.suppress(OSError, MorfError):  # the next start makes the same choice
             self.shelf.write(self.choice)
 
@@ -134,9 +141,10 @@ class Models:
             if bundle_id(self._file) != saved.file_id:
                 return self._begin(saved.serving)
             self.choice = replace(saved, file=str(self._file))
+            self._note_choice()
         try:
             if self.file_changed():
-                return self.commit(self.from_file())
+                return self.commit(self.from_file(starting=True))
         except (MorfError, OSError) as error:
             self.trouble = str(error)
         for kept in saved.kept:
@@ -145,7 +153,7 @@ class Models:
             except MorfError as error:
                 self.trouble = str(error)
                 continue
-            self._vetting.check(self.bundle)
+            self.vetting.check(self.bundle)
             self.choice = self._after(self.bundle, saved.request if kept is saved.serving else "")
             return None
         return self._begin(None)

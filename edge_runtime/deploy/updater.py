@@ -1,27 +1,21 @@
 """The agent's side of a model update. It has no socket: the agent's loop feeds it and publishes for it."""
 
 import contextlib
-import logging
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
-
-import msgspec
 
 from edge_runtime import Bundle, MorfError, Settings
 from edge_runtime.deploy import protocol
 from edge_runtime.deploy.config import DeployConfig
 from edge_runtime.deploy.gate import Gate
 from edge_runtime.deploy.models import Candidate, Models
-from edge_runtime.deploy.protocol import Deploy, Piece, Report, Rollback, Step
+from edge_runtime.deploy.protocol import Deploy, Piece, Rollback
+from edge_runtime.deploy.reporter import LOCAL, Reporter
 from edge_runtime.deploy.shelf import Shelf
 from edge_runtime.deploy.transfer import Transfer
 from edge_runtime.deploy.vetting import Vetting, check_size
-
-LOCAL = "local"  # stands for the request when the configured file was swapped
-WAITING_REPORTS = 64
 
 # One thread for all sites, so that a SIGHUP holds one extra bundle in memory at a time.
 _THREAD = ThreadPoolExecutor(1, "morf-deploy")
@@ -43,23 +37,16 @@ class Updater:
         load: Callable[[Path], Bundle] = Bundle.load,
         check: Callable[[Bundle], None] = lambda _: None,
     ) -> None:
-        self._config, self._site, self._wake = config, site, wake
-        self._log = logging.LoggerAdapter(logging.getLogger(__name__), {"site": site})
-        self._piece_bytes = min(protocol.PIECE_BYTES, max_packet - protocol.PIECE_OVERHEAD)
-        self._gate = Gate(config.trusted_keys, site)
-        self._started = False
-        vetting = Vetting(config.max_megabytes, settings, load, check, self._note_testing)
-        self._models = Models(file, Shelf(folder), vetting)
-        self._reports: deque[bytes] = deque(maxlen=WAITING_REPORTS)
+        self._config, self._wake = config, wake
         self._transfer: Transfer | None = None
         self._job: Future[Candidate] | None = None
-        self._started, self._reload, self._testing = True, False, False
-        self._request = self._models.choice.request or LOCAL
-        self._step: Step = "serving"
-        self._reason: str | None = None
+        self._reload = self._testing = False
+        self._gate = Gate(config.trusted_keys, site)
+        self._models = Models(file, Shelf(folder), Vetting(config.max_megabytes, settings, load, check))
+        self._reporter = Reporter(site, self._models, self._gate, max_packet)
         if self._models.trouble:
-            self._request = LOCAL
-            self._fail(MorfError(self._models.trouble))
+            self._reporter.fail(MorfError(self._models.trouble))
+        self._models.vetting.testing = self._note_testing
 
     @property
     def bundle(self) -> Bundle:
@@ -72,8 +59,7 @@ class Updater:
 
     @property
     def status(self) -> dict[str, Any]:
-        previous = self._models.choice.previous
-        return {"step": self._step, "reason": self._reason, "previous": previous.id if previous else None}
+        return {key: getattr(self._reporter, key) for key in ("step", "reason", "previous")}
 
     def close(self) -> None:
         if self._job and not self._job.cancel():
@@ -85,24 +71,26 @@ class Updater:
         self._wake()
 
     def take_reports(self) -> list[bytes]:
-        return [self._reports.popleft() for _ in range(len(self._reports))]
+        return self._reporter.take()
 
     def handle(self, payload: bytes) -> None:
         """Act on a message from `cmd/deploy`, quickly. A refused one raises `MorfError`."""
         envelope = protocol.decode(protocol.ENVELOPES, payload)
-        request, current = envelope.request, envelope.request == self._request
+        request, current = envelope.request, envelope.request == self._reporter.request
         try:
             order = self._gate.open(envelope)
         except MorfError as error:
             if not current:  # or anyone could call off a transfer
-                self._tell(request, "failed", str(error))
+                self._reporter.tell(request, "failed", str(error))
             raise
         if current and isinstance(order, Piece):
             self._receive(order)
         elif current:
-            self._tell(request, self._step, self._reason)
+            self._reporter.repeat(self._transfer.received if self._transfer else 0)
+        elif request == self._models.choice.request:  # done before a restart, and the report was lost
+            self._reporter.tell(request, "serving")
         elif order is None or isinstance(order, Piece):
-            self._tell(request, "ready")
+            self._reporter.tell(request, "ready")
         else:
             self._accept(request, order)
 
@@ -111,51 +99,60 @@ class Updater:
         changed, done = False, self._job is not None and self._job.done()
         if self._testing:
             self._testing = False
-            self._enter("testing")
+            self._reporter.enter("testing")
         if self._job and done:
             job, self._job = self._job, None
             changed = self._finish(job, switch)
         if self._reload and not self._job:
             self._reload = False
-            if self._models.file_changed():
-                self._take_turn(LOCAL)
-                self._start(self._models.from_file)
-            else:
-                self._log.info("The bundle's file has not changed; model %s serves.", self.bundle.id)
+            self._look_at_file()
         if self._transfer and self._transfer.abandoned:
             self._fail(MorfError("The rest of the bundle never came. Deploy again."))
         return changed
 
+    def _look_at_file(self) -> None:
+        if self._models.file_changed():
+            self._take_turn(LOCAL)
+            self._start(self._models.from_file)
+        elif self._reporter.request == LOCAL and self._reporter.step == "failed":  # the sound file is back
+            self._reporter.enter("serving")
+        else:
+            self._reporter.log.info("The bundle's file has not changed; model %s serves.", self.bundle.id)
+
     def _accept(self, request: str, order: Deploy | Rollback) -> None:
         if not self._gate.redeem(order.challenge):
-            self._tell(request, "ready")
+            self._reporter.tell(request, "ready")
             raise MorfError("The request answers an old challenge: it was delayed, or is a replay.")
         if self._job:
-            self._tell(request, "failed", reason := "Another model is being tested. Try again in a moment.")
+            self._reporter.tell(
+                request, "failed", reason := "Another model is being tested. Try again in a moment."
+            )
             raise MorfError(reason)
         self._take_turn(request)
         if isinstance(order, Rollback):
             self._start(lambda: self._models.from_previous(request))
         elif order.model == self.bundle.id:
-            self._enter("serving")
+            self._reporter.enter("serving")
         else:
             try:
                 check_size("The bundle", order.size, self._config.max_megabytes)
                 self._transfer = Transfer(self._models.shelf.folder, order)
             except (MorfError, OSError) as error:
                 return self._fail(error)
-            self._enter("receiving")
+            self._reporter.enter("receiving", self._transfer.received)
             self._start_if_complete(self._transfer)
 
     def _take_turn(self, request: str) -> None:
         if self._transfer:
-            self._tell(self._request, "failed", "A newer update took the place of this one.")
-        self._request, self._transfer = request, None
+            self._reporter.tell(
+                self._reporter.request, "failed", "A newer update took the place of this one."
+            )
+        self._reporter.request, self._transfer = request, None
 
     def _receive(self, piece: Piece) -> None:
         try:
             if self._transfer and self._transfer.add(piece):
-                self._tell(self._request, "receiving")
+                self._reporter.repeat(self._transfer.received)
                 self._start_if_complete(self._transfer)
         except (MorfError, OSError) as error:
             self._fail(error)
@@ -163,17 +160,16 @@ class Updater:
     def _start_if_complete(self, transfer: Transfer) -> None:
         if transfer.complete:
             self._transfer = None
-            self._start(lambda: self._models.from_transfer(transfer, self._request))
+            self._start(lambda: self._models.from_transfer(transfer, self._reporter.request))
 
     def _start(self, work: Callable[[], Candidate]) -> None:
-        self._enter("checking")
+        self._reporter.enter("checking")
         self._job = _THREAD.submit(work)
         self._job.add_done_callback(lambda _: self._wake())
 
     def _note_testing(self) -> None:
-        if self._started:  # before that, the owner may not be ready for `wake`
-            self._testing = True
-            self._wake()
+        self._testing = True
+        self._wake()
 
     def _finish(self, job: Future[Candidate], switch: Callable[[Bundle], None]) -> bool:
         try:
@@ -187,7 +183,7 @@ class Updater:
             switch(self.bundle)
             self._fail(error)
             return False
-        self._enter("serving")
+        self._reporter.enter("serving")
         return True
 
     def _fail(self, error: Exception) -> None:
@@ -195,31 +191,5 @@ class Updater:
         if transfer:
             with contextlib.suppress(OSError):
                 transfer.path.unlink()
-        if isinstance(error, OSError):
-            reason = f"{self._models.shelf.folder}: {error.strerror or error}. Check the gateway's disk."
-        else:
-            reason = str(error) if isinstance(error, MorfError) else f"The update failed ({error!r})."
         self._models.tidy()
-        self._enter("failed", " ".join(reason.split())[:600])
-
-    def _enter(self, step: Step, reason: str | None = None) -> None:
-        self._step, self._reason = step, reason
-        if reason:
-            self._log.error("The model update failed, and %s serves. %s", self.bundle.id, reason)
-        else:
-            self._log.info("Model update: %s.", f"{self.bundle.id} serves" if step == "serving" else step)
-        self._tell(self._request, step, reason)
-
-    def _tell(self, request: str, step: Step, reason: str | None = None) -> None:
-        report = Report(
-            site=self._site,
-            request=request,
-            step=step,
-            reason=reason,
-            received=self._transfer.received if self._transfer and request == self._request else 0,
-            model=self.bundle.id,
-            previous=self.status["previous"],
-            challenge=self._gate.challenge,
-            piece_bytes=self._piece_bytes,
-        )
-        self._reports.append(msgspec.json.encode(report))
+        self._reporter.fail(error)

@@ -25,16 +25,16 @@ def check_size(name: str, size: int, megabytes: float, state: str = "") -> None:
         )
 
 
-def check_sensors(new: Bundle, serving: Bundle) -> None:
+def check_sensors(new: Bundle, serving: Bundle, remedy: str) -> None:
     """Another structure's model would refuse every reading from the moment it served."""
     if not set(new.sensor_names) & set(serving.sensor_names):
         raise MorfError(
             f"The model's sensors ({listing(new.sensor_names, 3)}) include none of the site's "
-            f"({listing(serving.sensor_names, 3)}). Check --site, or give --new-sensors if they were renamed."
+            f"({listing(serving.sensor_names, 3)}). {remedy} if they were renamed."
         )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Vetting:
     """One site's demands. `load` checks hashes; `check` refuses a bundle that its config cannot use."""
 
@@ -42,7 +42,7 @@ class Vetting:
     settings: Settings
     load: Callable[[Path], Bundle]
     check: Callable[[Bundle], None]
-    testing: Callable[[], None]  # told when a test begins
+    testing: Callable[[], None] = lambda: None  # told when a test begins
 
     def admit(self, path: Path, name: str) -> Bundle:
         """Put a newcomer through everything. Errors call it `name`."""

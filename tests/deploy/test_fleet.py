@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 
 from msgspec.structs import replace
 
@@ -11,8 +12,8 @@ from edge_runtime.agent.config import read_config
 from edge_runtime.agent.service import running
 from edge_runtime.deploy.config import DeployConfig
 from edge_runtime.deploy.keys import create_key
-from tests.agent.agents import payload
-from tests.agent.brokers import wait_for
+from tests.agent.agents import configure, distinct, essence, offline, payload
+from tests.agent.brokers import Tap, wait_for
 from tests.structures import morf
 
 
@@ -55,3 +56,19 @@ def test_each_user_of_the_cluster_can_do_its_job_and_a_reader_cannot_log(models,
             logger.publish("morf/north/readings", json.dumps(payload(readings[1])).encode())
             result = json.loads(wait_for(lambda: reader.arrivals)[0].payload)
     assert (result["id"], result["model"]) == (readings[1].id, models.new.id)
+
+
+def test_a_site_moves_to_another_agent_with_its_two_paths(site, readings, mosquitto, tmp_path):
+    here, there = (configure(site, tmp_path / name, mosquitto.url) for name in ("here", "there"))
+    with Tap(mosquitto.url) as tap:
+        with running(here):
+            tap.publish(*map(payload, readings[:10]))
+            tap.wait("reconstruction", 10)
+        tap.publish(*map(payload, readings[10:20]))
+        for name in ("sites/deck.sqlite", "models/deck"):
+            (tmp_path / "there/state" / name).parent.mkdir(parents=True)
+            shutil.move(tmp_path / "here/state" / name, tmp_path / "there/state" / name)
+        with running(there):
+            tap.status(reconstructed=20)
+            wait_for(lambda: len(distinct(tap)) == 20)
+    assert essence(distinct(tap)) == offline(site, readings[:20])

@@ -67,11 +67,13 @@ def test_a_bad_bundle_is_refused_with_the_reason_however_it_comes(bench, models,
     assert bench.files() == {f"{models.old.id}.morf"}
     assert bench.serving == bench.restart() == models.old.id
     assert bench.updater.status == local
+    assert bench.swap(models.old.path) == {"step": "serving", "reason": None, "previous": None}
 
 
 def test_another_structures_model_needs_a_flag(bench, models):
     with pytest.raises(MorfError, match=r"include none of the site's.*--new-sensors"):
         bench.deploy(models.foreign.path)
+    assert "restart the agent if they were renamed" in bench.swap(models.foreign.path)["reason"]
     bench.deploy(models.foreign.path, new_sensors=True)
     assert bench.serving == models.foreign.id
 
