@@ -2,8 +2,8 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from edge_runtime.files import check_writable
 from edge_runtime.offline import serve
 from edge_runtime.outputs import write_results, writer_for
 from edge_runtime.progress import progress_bars
+from edge_runtime.readings.reading import Reading
 from edge_runtime.readings.table import open_readings
 from edge_runtime.reconstruction import checked_levels
 from edge_runtime.reconstructor import Reconstructor
@@ -66,6 +67,12 @@ def settings_from(weighting: Any, **choices: Any) -> Settings:
     return Settings(history=HistorySettings(weighting=weighting), **choices)
 
 
+def _with_progress(rows: Iterable[Reading]) -> Generator[Reading, None, None]:
+    """The bar appears with the first reading, so a mistake found before it stays one line."""
+    with progress_bars() as bars:
+        yield from bars.track(rows, description="Reconstructing")
+
+
 @contextmanager
 def _stoppable() -> Iterator[None]:
     """Being terminated or losing the terminal acts as Ctrl-C does, so that drafts are removed."""
@@ -109,9 +116,8 @@ def reconstruct(
     model = Reconstructor(Bundle.load(bundle), settings_from(**choices))
     rows = open_readings(readings, model.bundle, **file_options)
     earlier = open_readings(history, model.bundle, **file_options) if history else ()
-    with _stoppable(), progress_bars() as bars:
-        results = serve(model, bars.track(rows, description="Reconstructing"), earlier)
-        served = write_results(out, model.bundle, results, wanted)
+    with _stoppable(), closing(_with_progress(rows)) as shown:
+        served = write_results(out, model.bundle, serve(model, shown, earlier), wanted)
     click.echo(f"Wrote {out}: {served} of {len(rows)} readings reconstructed.")
 
 

@@ -22,7 +22,8 @@ def write_hdf5(path: Path, contents: Contents, events: Iterable[Event]) -> None:
         | {name: np.array(value, text) for name, value in event.texts().items()}
         for event in events
     )
-    with replacing(path) as raw, h5py.File(raw, "w") as file:
+    # With a cache of chunks, a full disk shows only as a dataset closes, and HDF5 then crashes.
+    with replacing(path) as raw, h5py.File(raw, "w", rdcc_nbytes=0) as file:
         for name, array in contents.constants().items():
             file[name] = array.astype(text) if array.dtype.kind == "U" else array
         first = next(rows)

@@ -51,6 +51,8 @@ class Clock:
                 time = first + index * interval if interval else self._time(record)
             except (ValueError, OverflowError) as error:
                 raise self._source.error(record.line, f"{error}.") from None
+            if not abs(time) < 1e12:
+                raise self._source.error(record.line, f"the time comes to {time:g} s. Mend the line.")
             yield record, time
         for moment in self._wall.doubts.values():
             self._source.note(

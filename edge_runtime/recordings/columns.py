@@ -122,7 +122,11 @@ class _Matcher:
     def report(self, absent: list[str]) -> None:
         unknown = list(self._free.values())
         hint = next(filter(None, (did_you_mean(split_unit(label)[0], absent) for label in unknown[:20])), "")
-        if self._source.guessed_encoding and absent and not "".join(unknown).isascii():
+        if (
+            self._source.guessed_encoding
+            and absent
+            and not "".join(split_unit(label)[0] for label in unknown).isascii()
+        ):
             hint += " The file is not UTF-8: if its names look wrong, give --encoding."
         if not self.layout.sensors:
             raise self._source.refusal(

@@ -54,7 +54,7 @@ def read_lvm(text: TextFile, options: FileOptions) -> Recording:
         first.columns(),
         lambda places: _records(grid, first, places, options),
         timed=True,
-        decimal="".join(first.file.get("Decimal_Separator", [])[1:2]) or None,
+        decimal=next((mark for mark in first.file.get("Decimal_Separator", []) if mark in (".", ",")), None),
         housekeeping=(X, "Comment"),
     )
 

@@ -102,11 +102,8 @@ class Values:
         if unchecked := {
             unit for name, unit in given.items() if unit not in ("", "-") and not wanted.get(name)
         }:
-            remedy = (
-                "State the model's units to have them converted."
-                if wanted
-                else "Give the model (--bundle) to have them converted."
-            )
             self._source.note(
-                "unchecked", f"values in {listing(sorted(unchecked))} are used as they are. {remedy}"
+                "unchecked",
+                f"values stay in {listing(sorted(unchecked))}, since there is no unit to convert them to."
+                + " `morf replay` takes the model's from --bundle." * (not wanted),
             )

@@ -50,7 +50,9 @@ class Source:
         if not self.guessed_encoding or text.isascii():
             return
         if GARBLED.search(text):
-            raise self.refusal(f'not UTF-8, and "{text[:40]}" is garbled as Windows-1252. To read it, {remedy}.')
+            raise self.refusal(
+                f'not UTF-8, and "{text[:40]}" is garbled as Windows-1252. To read it, {remedy}.'
+            )
         self.note("encoding", f'not UTF-8, so read as Windows-1252. If "{text}" is misspelt, {remedy}.')
 
     def warn(self) -> None:

@@ -6,6 +6,8 @@ import errno
 import gc
 import os
 import signal
+import subprocess
+import sys
 import tracemalloc
 from xml.etree import ElementTree
 
@@ -191,3 +193,14 @@ def test_the_options_settle_a_file_for_the_command(site, tmp_path):
         (["--out", names, *options], "is also an input"),
     ]:
         assert message in morf("reconstruct", site.bundle, clean, *wrong, fails=True).stderr
+
+
+def test_hdf5_survives_running_out_of_room(site, tmp_path):
+    limited = (
+        "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000)); "
+        "from edge_runtime.cli import main; main()"
+    )
+    arguments = ["reconstruct", site.bundle, site.readings, "--out", tmp_path / "r.h5"]
+    run = subprocess.run([sys.executable, "-B", "-c", limited, *arguments], capture_output=True, text=True)
+    assert (run.returncode, contents(tmp_path)) == (1, {})
+    assert "r.h5 was not written" in run.stderr

@@ -222,7 +222,7 @@ def test_names_that_differ_only_a_little_are_kept_apart(read):
             MODEL,
             "converting S1 from m to mm; Süd from N to kN",
         ),
-        (SAME["units in brackets"], None, "values in N, m are used as they are"),
+        (SAME["units in brackets"], None, "values stay in N, m"),
         (SAME["missing as -9999"], MODEL, "-9999, first in S1 at line 3"),
         (SAME["totals"], MODEL, 'line 4 ("Total'),
         (SAME["a cut last line"], MODEL, "line 4"),
