@@ -11,7 +11,7 @@ from edge_runtime.arrays import Indices, Matrix
 LINES = (3, 21, 35, 68, 75)
 POLYGON, PIXEL = 7, 8
 SHELLS = {(5, 22, 34, 69, 76): (0, 1, 2), (9, 23, 28, 30, 70, 77): (0, 1, 2, 3), (PIXEL,): (0, 1, 3, 2)}
-SOLIDS = {
+SOLIDS: dict[tuple[int, ...], list[tuple[int, ...]]] = {
     (10, 24, 71, 78): [(0, 2, 1), (0, 1, 3), (1, 2, 3), (2, 0, 3)],
     (12, 25, 29, 33, 72, 79): [
         *[(0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4)],

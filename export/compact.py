@@ -25,7 +25,7 @@ def packed(pod: Pod, posterior_variance: Matrix) -> Pod:
     if (rounding > ROUNDING_SHARE * (posterior_variance + pod.truncation)).any():
         return pod
     steps[steps < np.finfo(np.float32).tiny] = 1
-    loadings = np.empty(pod.loadings.shape, np.int16)
+    loadings: np.ndarray = np.empty(pod.loadings.shape, np.int16)
     for channel, modes in enumerate(pod.loadings):
         loadings[channel] = np.rint(modes / steps[channel, :, None])
     return replace(pod, loadings=loadings, steps=steps)

@@ -1,5 +1,6 @@
 """A field's channels and points without its values: what sensors, probes and truth are checked against."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -61,6 +62,11 @@ class Domain:
                     f'{self.path}: channel "{channel}" has no value at point {lacking.argmax()}, where the '
                     "model has one. Give fields like its snapshots."
                 )
+
+
+def whole(label: str) -> str:
+    """Without the ".0" that a spreadsheet gives a whole number."""
+    return re.sub(r"^(\d+)[.,]0$", r"\1", label)
 
 
 def in_space(coords: Matrix) -> Matrix:

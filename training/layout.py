@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
@@ -10,6 +11,7 @@ from pathlib import Path
 from edge_runtime.errors import MorfError, did_you_mean, listing
 from edge_runtime.manifest import Probe, Sensor, Term
 from edge_runtime.tables import Row, read_rows
+from edge_runtime.tables.names import fold
 from edge_runtime.units import Conversion, UnitError, conversion
 from training.domain import Domain
 from training.locate import COLUMNS, Locator
@@ -45,10 +47,12 @@ def rows_by_name(path: Path, required: Sequence[str]) -> dict[str, list[Row]]:
     for row in read_rows(path, ["name", *required], KNOWN, with_units=["noise", "x", "y", "z"]):
         if not (name := row.cells["name"]):
             raise row.error("the name is empty. Give each row a name.")
+        if re.search(r"[\x00-\x1f\x7f]", name):
+            raise row.error(f"the name {name!r} has a line break or another control character. Remove it.")
         rows = named.setdefault(name, [])
         if rows and not (rows[0].cells.get("weight") and row.cells.get("weight")):
             raise row.error(
-                f'"{name}" is on line {rows[0].line} too. Give each row a name of its own or, to add them up, '
+                f'"{name}" is on line {rows[0].line} too. Give each its own name or, to add them up, '
                 "a weight."
             )
         rows.append(row)
@@ -85,7 +89,10 @@ def _places(path: Path, domain: Domain, report: Report, more: list[str]) -> Iter
 
 
 def _term(row: Row, domain: Domain, locate: Locator) -> Term:
-    if (channel := row.cells["channel"]) not in domain.channels:
+    channel = row.cells["channel"]
+    if len(alike := [name for name in domain.channels if fold(name) == fold(channel)]) == 1:
+        channel = alike[0]
+    if channel not in domain.channels:
         raise row.error(
             f'channel "{channel}" is not in {domain.path.name} (it has {listing(domain.channels)}).'
             + did_you_mean(channel, domain.channels)

@@ -9,7 +9,7 @@ import numpy as np
 from edge_runtime.arrays import Vector
 from edge_runtime.errors import did_you_mean
 from edge_runtime.tables import Row
-from training.domain import Domain, in_space, position_text, size_of
+from training.domain import Domain, in_space, position_text, size_of, whole
 
 COLUMNS = ("point", "point_name", "x", "y", "z")
 # As shares of the structure's size.
@@ -49,7 +49,7 @@ class Locator:
         return point
 
     def _numbered(self, row: Row) -> int:
-        text, named, points = row.cells["point"], self._domain.named, self._domain.points
+        text, named, points = whole(row.cells["point"]), self._domain.named, self._domain.points
         if text in named and not text.isdecimal():
             return self._named(row, text)
         if not text.lstrip("+-")[:1].isdecimal():
@@ -75,6 +75,7 @@ class Locator:
 
     def _named(self, row: Row, name: str) -> int:
         named = self._domain.named
+        name = name if name in named else whole(name)
         if not named:
             raise row.error(f'point is "{name}", and {self._source} names no points. Give an index from 0.')
         if name not in named:

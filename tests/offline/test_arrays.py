@@ -186,11 +186,26 @@ def test_long_and_wide_tables_read_the_same(tmp_path):
         (long_rows()[:-1], "line 32 and .* they have 4 and 5 points"),
         ([*long_rows(), long_rows()[-1]], "line 37: point .* is on line 36 too"),
         ([*long_rows()[:-1], (3.0, 99, 0, 0, 1, 1)], "their `points` are not the same"),
+        ([*long_rows(), ("Total", "", 0, 0, 1, 1)], 'line 37: time is "Total". Remove the row'),
     ],
 )
 def test_a_long_table_with_uneven_events_is_refused(tmp_path, rows, message):
     with pytest.raises(MorfError, match=message):
         read_snapshots(write_table(tmp_path / "long.csv", LONG, rows))
+
+
+def test_a_solvers_report_with_titles_units_and_remarks_is_read(tmp_path, caplog):
+    rows = [f"deck;1;{frame};{node},0;{frame}{node},5;2" for frame in (1, 2) for node in (8, 7)]
+    lines = ["Field output", "", "Part;Step;Frame;Node;w;M (kNm)", ";;;;mm;", *rows]
+    (tmp_path / "s.csv").write_text("\r\n".join(lines), encoding="utf-16")
+    snapshots = read_snapshots(tmp_path / "s.csv")
+    assert (snapshots.channels, snapshots.units, snapshots.point_names) == (
+        ["w", "M"],
+        ["mm", "kNm"],
+        ["7", "8"],
+    )
+    assert everything(snapshots)[:, 0].tolist() == [[17.5, 18.5], [27.5, 28.5]]
+    assert "ignoring Part" in caplog.text
 
 
 def test_values_are_masked_by_nan_by_a_fill_value_or_by_a_list(tmp_path):
@@ -202,6 +217,17 @@ def test_values_are_masked_by_nan_by_a_fill_value_or_by_a_list(tmp_path):
         snapshots = read_snapshots(path)
         np.testing.assert_array_equal(snapshots.masked, masked)
         np.testing.assert_array_equal(everything(snapshots), FIELDS * ~masked)
+
+
+def test_netcdf_packing_time_units_and_bare_dimensions_are_understood(tmp_path):
+    with h5py.File(tmp_path / "s.nc", "w") as file:
+        file["w"], file["time"], file["points"] = np.int16([[1, 2], [3, 4], [5, 6]]), [0, 1, 2], np.zeros(2)
+        file["w"].attrs.update(scale_factor=0.5, add_offset=10.0, units="mm")
+        file["time"].attrs["units"] = "minutes since 1970-01-01"
+        file["points"].make_scale("This is a netCDF dimension but not a netCDF variable.         2")
+    snapshots = read_snapshots(tmp_path / "s.nc")
+    assert everything(snapshots)[:, 0].tolist() == [[10.5, 11], [11.5, 12], [12.5, 13]]
+    assert (snapshots.units, snapshots.time.tolist(), snapshots.point_names) == (["mm"], [0, 60, 120], None)
 
 
 def test_a_gap_in_the_first_event_is_not_taken_for_a_mask(tmp_path):

@@ -39,7 +39,7 @@ def test_a_point_is_found_by_index_name_or_coordinates(tmp_path, caplog):
 
 def test_node_numbers_are_names_only_in_their_own_column(tmp_path, caplog):
     domain = Domain(Path("s.csv"), ["w"], [""], 3, ["1", "2", "3"])
-    assert read_probes(written(tmp_path, "name,channel,point_name\na,w,2\n"), domain)[0].point == 1
+    assert read_probes(written(tmp_path, "name,channel,point_name\na,w,2.0\n"), domain)[0].point == 1
     assert not caplog.text
     assert read_probes(written(tmp_path, "name,channel,point\na,w,2\n"), domain)[0].point == 2
     assert "call the column point_name" in caplog.text
@@ -61,7 +61,7 @@ plain,Mx,1,,N m,2,kN m
 
 
 def test_a_spreadsheet_from_another_country_reads_the_same(tmp_path):
-    text = "Sensors on deck 2\n\nName;Channel;X [m];Y [cm];Noise [mm]\nµ1;w;3,1;190;0,25\n"
+    text = "Sensors on deck 2\n\nName;Channel;X [m];Y [cm];Noise [mm]\nµ1;W;3,1;190;0,25\n"
     (tmp_path / "s.csv").write_bytes(text.encode("utf-16"))
     assert read_sensors(tmp_path / "s.csv", DOMAIN) == [Sensor("µ1", "w", 7, 0.00025)]
 
@@ -100,6 +100,7 @@ def test_a_likely_slip_gets_a_warning(tmp_path, caplog, text, message):
         ("a,w,1,1,,,,", '"a" is on line 2 too'),
         ("a,w,1,1,2,,,", "noise differs from line 2"),
         ("a,w,1,,2,ft,,", "the unit differs from line 2"),
+        ("b\tc,w,1,1,,,,", "the name .* control character"),
         ("time,w,1,1,,,,", '"time" is a column'),
     ],
 )

@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import meshio
 import numpy as np
@@ -13,6 +14,7 @@ from edge_runtime.manifest import Probe, Term
 from edge_runtime.posterior.reference import Reference
 from export.sums import probe_sums
 from tests.structures import START, morf, write_fields, write_table
+from training import calibration
 from training.checkpoint import Checkpoint
 from training.held_out import thinned
 
@@ -69,7 +71,8 @@ def site(tmp_path_factory):
         rows = [(n, c, X[p] + 0.002, w, *rest) for n, (*rest, terms) in places.items() for c, p, w in terms]
         write_table(folder / f"{name}.csv", ["name", "channel", "x", "weight", "unit", *more], rows)
     files = ["--sensors", folder / "sensors.csv", "--config", folder / "train.toml"]
-    said = morf("train", folder / "s.toml", *files, "--out", folder / "m.ckpt").stdout
+    with patch.multiple(calibration, PLAYED_EVENTS=250, SAMPLED_EVENTS=900):
+        said = morf("train", folder / "s.toml", *files, "--out", folder / "m.ckpt").stdout
     morf("export", folder / "m.ckpt", "--probes", folder / "probes.csv", "--out", folder / "m.morf")
     bundle, truth = Bundle.load(folder / "m.morf"), fields_of(400, 1)
     values = np.random.default_rng(2).normal(

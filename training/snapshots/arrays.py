@@ -3,11 +3,13 @@
 import logging
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from edge_runtime.errors import MorfError, did_you_mean, listing
+from edge_runtime.units import UnitError, conversion
 from training.snapshots.axes import Axes, find_axes, stated_axes
 from training.snapshots.description import LABELS, OF_EVENTS, TEXT, Description
 from training.snapshots.hdf5 import hdf5_variables
@@ -106,6 +108,9 @@ def _labels(path: Path, variables: Variables, description: Description) -> dict[
             continue
         if variable := _lookup(variables, description.name_of(key)):
             values = variable.whole()
+            if key == "time" and variable.unit and values.dtype.kind in "fiu":
+                with suppress(UnitError):
+                    values = values * conversion(variable.unit.partition(" since")[0], "s").scale
             # In mesh tools `points` are the positions, and those of 2 or 3 dimensions cannot be names.
             positions = key == "points" and values.ndim == 2 and min(values.shape) > 1
             labels["coords" if positions else key] = tidy(str(path), "coords" if positions else key, values)

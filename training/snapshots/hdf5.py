@@ -23,7 +23,9 @@ def hdf5_variables(path: Path) -> dict[str, Variable]:
         import h5py
 
         def visit(name: str, item: Any) -> None:
-            if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#"):
+            if not isinstance(item, h5py.Dataset) or item.shape is None or name.startswith("#"):
+                return
+            if "not a netCDF variable" not in _text(item.attrs.get("NAME", "")):  # a dimension's placeholder
                 found[name] = _variable(path, name, item)
 
         with h5py.File(path, "r") as file:

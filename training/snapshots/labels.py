@@ -43,7 +43,7 @@ def numbered(values: np.ndarray | None) -> tuple[Indices | None, list[str]]:
 
 
 def stated_mask(origin: str, values: np.ndarray, channels: int, points: int) -> Mask:
-    flags = np.array([text.lower() for text in texts(values)]).reshape(values.shape)
+    flags: np.ndarray = np.array([text.lower() for text in texts(values)]).reshape(values.shape)
     if flags.size == points:
         flags = flags.reshape(1, points)
     if (
@@ -75,4 +75,6 @@ def _seconds(origin: str, time: np.ndarray) -> Vector:
     try:
         return np.array([parse_time(v) for v in (time.tolist() if time.dtype.kind in "iuf" else texts(time))])
     except ValueError as error:
-        raise MorfError(f"{origin}: in `time`, {error}.") from error
+        raise MorfError(
+            f"{origin}: in `time`, {error}. Give seconds, or dates like 2024-01-31T12:00."
+        ) from error

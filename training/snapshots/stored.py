@@ -154,7 +154,7 @@ class Fields:
     """Stored arrays seen as one of (events, channels, points), their channels side by side."""
 
     parts: list[tuple[StoredArray, bool]]  # each with whether an event is stored point by point
-    shape: tuple[int, int, int]
+    shape: tuple[int, ...]
 
     def __getitem__(self, events: Indices) -> Array:
         points = self.shape[2]

@@ -1,5 +1,6 @@
 """Snapshots from a table with a header: a row for each event, or a row for each point of each event."""
 
+import logging
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -11,13 +12,15 @@ import numpy as np
 from edge_runtime.errors import MorfError, listing
 from edge_runtime.tables import Row, read_rows
 from edge_runtime.tables.numbers import MISSING, is_number
+from training.domain import whole
 from training.snapshots.description import OF_EVENTS, Description
 from training.snapshots.labels import tidy
 from training.snapshots.piece import Piece, chosen, name_and_unit
 
 # Each column that is not a field, with the spellings that solvers and ParaView give it.
 SPELLINGS = {
-    "event": r"event|step|time ?step|(load ?)?case|frame|id",
+    "event": r"event|step|time ?step|(load ?)?case|frame",
+    "id": "id",
     "points": r"(point|node|element|cell)( ?(id|label|number|name))?",
     **{
         axis: rf"(coord(inate)?s? ?)?{axis}( ?(location|coord(inate)?))?|points ?{n}"
@@ -30,6 +33,8 @@ USUAL = ("event", "step", "point", "node", *"xyz", *OF_EVENTS)
 
 Titles = dict[str, tuple[str, str]]  # each column of field values, with its name and unit
 
+log = logging.getLogger(__name__)
+
 
 def table_pieces(path: Path, description: Description) -> Iterator[Piece]:
     rows = read_rows(path, [], USUAL, with_units=["time", *"xyz"])
@@ -37,11 +42,25 @@ def table_pieces(path: Path, description: Description) -> Iterator[Piece]:
         raise MorfError(f"{path} has no rows of values. Add one for each event.")
     roles = _roles(first, description)
     columns = [column for column in first.cells if column and column not in roles.values()]
-    if not columns:
+    words = [column for column in columns if _is_words(first.cells[column])]
+    if words and path == description.files[0]:
+        log.warning("%s: ignoring %s, which holds words.", path, listing(words))
+    if not (columns := [column for column in columns if column not in words]):
         raise MorfError(f"{path} has no columns of field values. Add one for each channel.")
     titles = {column: _titled(column, first.units.get(column, "")) for column in columns}
     layout = _long if roles.keys() & {"points", "x"} else _wide
     yield from layout(path, chain([first], rows), roles, titles, description)
+
+
+def _is_words(cell: str) -> bool:
+    return not re.search(r"\d", cell) and not MISSING.fullmatch(cell)
+
+
+def _label(row: Row, column: str) -> str:
+    """A spreadsheet may have written 12 as 12.0, or put a row of totals under the data."""
+    if (text := row.cells[column]).lower().rstrip(":") in ("total", "sum", "average"):
+        raise row.error(f'{column} is "{text}". Remove the row if it sums up the others, or else rename it.')
+    return whole(text)
 
 
 def _titled(column: str, unit_below: str) -> tuple[str, str]:
@@ -63,9 +82,9 @@ def _roles(row: Row, description: Description) -> dict[str, str]:
         plain = re.sub(r"\(.*\)", "", re.sub("[_:]", " ", name_and_unit(column)[0])).strip().lower()
         for role, spelling in SPELLINGS.items():
             if re.fullmatch(spelling, plain) and column not in roles.values():
-                roles.setdefault(role, column)
-    if "id" in roles.get("event", "").lower() and "x" in roles and "points" not in roles:
-        roles["points"] = roles.pop("event")
+                roles[f"{role} {column}" if role in roles else role] = column
+    if "id" in roles and roles.keys() & {"points", "x"}:
+        roles.setdefault("event" if "points" in roles else "points", roles["id"])
     return roles
 
 
@@ -74,7 +93,7 @@ def _values(row: Row, columns: Sequence[str]) -> list[float]:
 
 
 def _event_labels(row: Row, roles: dict[str, str]) -> dict[str, np.ndarray]:
-    labels = {key: np.array([row.cells[roles[key]]]) for key in OF_EVENTS if key in roles}
+    labels = {key: np.array([_label(row, roles[key])]) for key in OF_EVENTS if key in roles}
     if "time" in labels and is_number(labels["time"][0]):
         labels["time"] = np.array([row.number(roles["time"], "s")])
     return {key: tidy(f"{row.path}, line {row.line}", key, values) for key, values in labels.items()}
@@ -89,11 +108,11 @@ def _long(
         arrays = [re.sub(r"[:_.][^:_.]+$", "", name) for name in names]
         fields = [fields[place] for place in chosen(description.fields, names, arrays, str(path))]
     channels, units = map(list, zip(*(titles[column] for column in fields), strict=True))
-    keys = [roles[role] for role in ("run", "event", "time") if role in roles]
+    keys = [column for role, column in roles.items() if role.startswith(("run", "event", "time"))]
     axes = [roles[axis] for axis in "xyz" if axis in roles]
     seen: set[tuple[str, ...]] = set()
     order: dict[str, int] = {}
-    for key, group in groupby(rows, lambda row: tuple(row.cells[column] for column in keys)):
+    for key, group in groupby(rows, lambda row: tuple(_label(row, column) for column in keys)):
         event = list(group)
         if key in seen:
             raise event[0].error("this event has rows further up too. Sort the rows by event.")
@@ -115,7 +134,7 @@ def _long(
 def _by_point(event: list[Row], column: str) -> dict[str, Row]:
     by_name: dict[str, Row] = {}
     for row in event:
-        if (other := by_name.setdefault(row.cells[column], row)) is not row:
+        if (other := by_name.setdefault(_label(row, column), row)) is not row:
             raise row.error(
                 f'point "{row.cells[column]}" is on line {other.line} too. Tell events apart with a column '
                 "`event` or `time`, and give each point one row in each."
