@@ -112,7 +112,8 @@ class Locator:
             self._said.add(line)
             self._report(line)
             apart = np.linalg.norm(coords - coords[point], axis=1)
-            if distances[point] > max(NEAR * size, apart[apart > 0].min(initial=np.inf)):
+            spacing = np.sort(apart[apart > 0])[: 2 * coords.shape[1]].max(initial=0)
+            if distances[point] > max(NEAR * size, spacing):
                 self._warn(
                     row, f"the nearest is {found}, more than the mesh's spacing. Check the coordinates."
                 )

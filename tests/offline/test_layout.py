@@ -34,7 +34,10 @@ def test_a_point_is_found_by_index_name_or_coordinates(tmp_path, caplog):
         7,
     ]
     assert said[0] == "c: point 3 at (1, 2), 0.5 away"
-    assert [record.message.split(": ")[0][-6:] for record in caplog.records] == ["line 6"]
+    assert not caplog.text
+    line = Domain(Path("s.npz"), ["w"], [""], 5, coords=np.arange(5.0)[:, None])
+    read_probes(written(tmp_path, "name,channel,x,y,z\na,w,2,0.9,0.9\n"), line)
+    assert "1.27 away, more than the mesh's spacing" in caplog.text
 
 
 def test_node_numbers_are_names_only_in_their_own_column(tmp_path, caplog):
