@@ -72,7 +72,7 @@ class _Matcher:
                 place = self._find(name, column)
                 label = self.labels[place]
                 part = whole if fold(label) == fold(column) else split_unit
-                self._assign(name, place, part(label)[1] or suffixed(label)[1])
+                self._assign(name, place, part(label)[1] or whole(label)[1] or suffixed(label)[1])
 
     def take(self, names: list[str]) -> None:
         for part, key in SPELLINGS:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 
 from edge_runtime.errors import MorfError
@@ -41,9 +42,7 @@ def read_table(path: Path, sensors: Collection[str], options: FileOptions) -> Re
     labels = [
         label or (upper[place] if time_kind(upper[place]) else "") for place, label in enumerate(labels)
     ]
-    rows = _Rows.under(
-        table, next((p for p, label in enumerate(labels) if time_kind(label) in ("time", "date")), None)
-    )
+    rows = _Rows.under(table, _time_place(table, labels, options.columns.get("time")))
     campbell = table.above[:1] == ["TOA5"]
     units = (rows.preamble[0].cells if campbell and rows.preamble else rows.units()) + [""] * len(labels)
     return Recording(
@@ -54,6 +53,22 @@ def read_table(path: Path, sensors: Collection[str], options: FileOptions) -> Re
         sentinels=CAMPBELL_SENTINELS if campbell else (),
         housekeeping=("RECORD",) if campbell else (),
     )
+
+
+def _time_place(table: Table, labels: list[str], given: str | None) -> int | None:
+    """A column that has a time in every reading: by its name, or else the first to hold a date."""
+    named = (
+        place
+        for place, label in enumerate(labels)
+        if (fold(given) in names_in(label) if given else time_kind(label) in ("time", "date"))
+    )
+    dated = (
+        place
+        for line in islice(table.body(), MOST_TEXT)
+        for place, cell in enumerate(line.cells[:3])
+        if not is_number(cell) and is_date(cell)
+    )
+    return next(chain(named, dated), None)
 
 
 @dataclass(frozen=True)
@@ -85,9 +100,12 @@ class _Rows:
             return sum(is_unit(bare_unit(cell)) and not is_number(cell) for cell in cells)
 
         rows = [line.cells for line in self.preamble]
-        above = self.table.above
-        if len(trimmed(above)) > 1 and known(above[1:]) == sum(map(bool, above[1:])):
-            rows.append(above)
+        for line in reversed(self.table.titles):
+            cells = trimmed(line.cells)
+            named = fold(cells[0]).rstrip(":") in ("unit", "units", "einheit", "unité")
+            units, whole = known(cells[1:]), len(cells) == len(self.table.header.cells)
+            if (named and (units or whole)) or (whole and 0 < units == sum(map(bool, cells[1:]))):
+                rows.append(["", *cells[1:]] if named else cells)
         best = max(rows, key=known, default=[])
         if not known(best):
             best = next((cells for cells in rows if any(cells[1:]) and not any(map(is_number, cells))), [])

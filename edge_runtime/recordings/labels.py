@@ -6,13 +6,14 @@ from collections.abc import Callable
 from edge_runtime.tables.names import fold, split_unit
 from edge_runtime.units import is_unit
 
-# One letter is no unit here: S1_N is likelier north than newtons.
-SUFFIX = re.compile(r"(.+?)(?:[\s_]+(?:in )?| ?/ ?)([^\s_]{2,})")
+# One letter after a space or underscore is no unit: S1_N is likelier north than newtons.
+SUFFIX = re.compile(r"(.+?)(?:[\s_]+(?=[^\s_]{2})|\s+in\s+| ?/ ?)([^\s_]+)")
 
 
 def whole(label: str) -> tuple[str, str]:
-    unit = split_unit(label)[1]
-    return label, unit if is_unit(unit) else ""
+    """The label is the name. Any unit in brackets within it still counts."""
+    inside = [split_unit(label)[1], *re.findall(r"[\[({<]([^\])}>]*[^\W\d][^\])}>]*)[\])}>]", label[:200])]
+    return label, next(filter(is_unit, inside), "")
 
 
 def suffixed(label: str) -> tuple[str, str]:

@@ -25,12 +25,16 @@ Matches = Callable[[list[str]], int]  # how many of a line's cells are columns t
 class Table:
     grid: Grid
     header: Line  # its number is 0 where the file has none
-    above: list[str]  # the line before the header
+    titles: list[Line]  # the lines above the header
     score: tuple[int, bool, int]  # matches; whether the rows have its width; words less data
 
     @property
     def source(self) -> Source:
         return self.grid.source
+
+    @property
+    def above(self) -> list[str]:
+        return self.titles[-1].cells if self.titles else []
 
     def numbered(self) -> "Table":
         """With columns 1, 2 and so on, if the line taken for the header is only the first of the data."""
@@ -116,19 +120,21 @@ def _best(grid: Grid, matches: Matches) -> Table | None:
     for place, line in enumerate(head):
         labels = _labels(line.cells, grid.source.separator)
         words, data = _balance(labels)
-        if best and _is_data_under(best, words, data):
+        if best and _is_data_under(best, labels[0]) and data > words:
             break
         found = matches(labels) if words or not best else 0
         score = (found, _fits(len(labels), head[place + 1 :][-5:], grid.source), words - data)
         in_table = best and best.score[1] and data and found <= best.score[0]
         if (found or sum(map(bool, labels)) > 1) and not in_table and (not best or score > best.score):
-            best = Table(grid, Line(line.number, labels), head[place - 1].cells if place else [], score)
+            best = Table(grid, Line(line.number, labels), head[:place], score)
     return best
 
 
-def _is_data_under(table: Table, words: int, data: int) -> bool:
+def _is_data_under(table: Table, first: str) -> bool:
+    """For a line that is mostly numbers. One that starts with a word, as "Rate", only describes the data."""
     found, _, wordiness = table.score
-    return data > words and (found > 1 or (found == 1 and wordiness > 0 and not words))
+    described = first and not DATUM.match(first) and fold(table.header.cells[0]) != "id"
+    return not described and (found > 1 or (found == 1 and wordiness > 0))
 
 
 def _fits(width: int, below: list[Line], source: Source) -> bool:

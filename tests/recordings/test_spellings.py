@@ -50,7 +50,8 @@ SAME = {
     "letter case": CLEAN.upper(),
     "words": CLEAN.replace("time,S1", "Time Stamp , s_1 "),
     "column order": "Süd,S1,time\n-1234.5,0.5,1706708710\n2,,1706708711\n",
-    "titles": "Bridge 7, north span, time history,,\n\nDate,2024-01-31\nTime,13:45\nRate,1\n" + CLEAN,
+    "titles": "Bridge 7, north span, time history,,\n\nDate,2024-01-31\nTime,13:45\nUnit,CR6\nSite,A\n"
+    + CLEAN,
     "comments": '# by "x\n' + HEADER + "// on\n" + FIRST + '# check, "this\n#1706708710.5,9,9\n' + SECOND,
     "commented header": "# " + CLEAN,
     "group names": "Time,Gauges,\n,S1,Süd\n" + FIRST + SECOND,
@@ -65,6 +66,13 @@ SAME = {
     "units in brackets": "Time (ms),S1 [m],Süd (N)\n1706708710000,5e-4,-1234500\n1706708711000,,2000\n",
     "units as endings": "time_s,S1_um,Süd in MN\n1706708710,500,-1.2345\n1706708711,,0.002\n",
     "a row of units": HEADER + "-,[cm],KN\n,Avg,Smp\n1706708710,0.05,-1234.5\n" + SECOND,
+    "units among the details": "Channel,S1,Süd\nUnit,cm,kN\nRate,1,1\n"
+    + HEADER
+    + "1706708710,0.05,-1234.5\n"
+    + SECOND,
+    "details under the names": "Name,S1,Süd\nUnit,cm,kN\nRate,1,1\n"
+    "2024-01-31 13:45:10,0.05,-1234.5\n2024-01-31 13:45:11,,2\n",
+    "units after a slash": "t/s,S1/m,Süd in N\n1706708710,5e-4,-1234500\n1706708711,,2000\n",
     "units above the names": "Unit,cm,kN\n" + HEADER + "1706708710,0.05,-1234.5\n" + SECOND,
     **{
         f"missing as {mark}": CLEAN.replace(",,", f",{mark},")
@@ -133,6 +141,7 @@ SETTLED = [
         "none of its columns.*--column SENSOR=COLUMN",
         {"columns": {"S1": "lvdt"}},
     ),
+    ("time,LVDT {cm} avg\n1,0.1234\n", "none of its columns", {"columns": {"S1": "2"}}),
     ("time,S1_N\n1,1.234\n", 'Did you mean "S1"', {"columns": {"S1": "S1_N"}}),
     (
         "time,S1,S1\n1,9,1.234\n",
