@@ -142,4 +142,4 @@ class Reconstructor:
         model = self.bundle.model
         spread = model.network_spread if learnt else model.reference_spread
         logs = spread.weights @ event_features(posterior, admitted.recent, model.pod.variances)
-        return Calibrated(posterior, logs, admitted.observation.deviation, model.sensors.noise)
+        return Calibrated(posterior, logs, spread.origin, admitted.observation.deviation, model.sensors.noise)

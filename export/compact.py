@@ -8,7 +8,6 @@ from edge_runtime.arrays import Indices, Matrix
 from edge_runtime.bundle import Model
 from edge_runtime.posterior.basis import Pod
 from edge_runtime.posterior.peaks import PeakIndex
-from training.source import scales_with_load, unloaded
 
 LARGE = 1 << 21  # numbers in the modes; fewer stay in a processor's cache and are decoded whole
 ROUNDING_SHARE = 0.01  # of a value's posterior variance, the most that rounding may add
@@ -33,9 +32,8 @@ def packed(pod: Pod, posterior_variance: Matrix) -> Pod:
 
 def peak_index(model: Model) -> PeakIndex:
     """Bounds are drawn around the unloaded structure, so that they shrink with a light load."""
-    pod = model.pod
-    channels, points, modes = pod.loadings.shape
-    origin = unloaded(pod) if scales_with_load(model.sensors) else np.zeros(modes)
+    pod, origin = model.pod, model.reference_spread.origin
+    channels, points, _ = pod.loadings.shape
     if pod.loadings.size < LARGE:
         return PeakIndex(np.zeros((channels, 0, GROUP_SIZE), np.int32), origin)
     groups = [channel * points + alike(rows) for channel, rows in enumerate(pod.loadings)]

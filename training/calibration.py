@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge_runtime.arrays import Indices
+from edge_runtime.arrays import Array, Indices
 from edge_runtime.context.history import HistorySettings
 from edge_runtime.context.tracker import ContextTracker
 from edge_runtime.posterior.flow import BalancedDraws
 from edge_runtime.posterior.sampler import Sampler
-from edge_runtime.posterior.spread import Spread, event_features, variance_terms
+from edge_runtime.posterior.spread import event_features, variance_terms
 from edge_runtime.settings import Settings
 from training.examples import random_live
 from training.held_out import HeldOut
@@ -60,8 +60,8 @@ ANY_RANGE = (
 )
 
 
-def calibrate(folds: Sequence[HeldOut], channels: int, seed: int, *, learnt: bool) -> Spread:
-    """The spread for the network's posterior or, without `learnt`, for the reference's."""
+def calibrate(folds: Sequence[HeldOut], channels: int, seed: int, *, learnt: bool) -> Array:
+    """The spread's weights for the network's posterior or, without `learnt`, for the reference's."""
     generator = np.random.default_rng(seed)
     rehearsals = IN_RANGE if learnt else ANY_RANGE
     lengths = np.array([len(run) for fold in folds for run in fold.runs])
@@ -127,7 +127,7 @@ class Player:
             posterior = self._sampler.sample(observation, draws, alpha, learnt=True, centred=True)
             rows = generator.permutation(fold.unmeasured(live))[: self._values]
             basis = fold.basis[rows]
-            mean, terms = variance_terms(basis, posterior)
+            mean, terms = variance_terms(basis, posterior, fold.origin)
             truth = field_centre[rows] + rehearsal.amplitude * (fold.truth[event, rows] - basis.mean)
             error = ((truth - mean) / basis.scale).astype(np.float32)
             yield (

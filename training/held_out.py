@@ -28,6 +28,7 @@ class HeldOut:
     reference: Reference
     network: Network
     variances: Vector  # the field variance of each mode
+    origin: Vector  # the coefficients under no load
     basis: Basis  # the field values at which errors are measured
     runs: Sequence[Indices]
     clean: Matrix  # at the sensors, scaled
@@ -48,7 +49,15 @@ class HeldOut:
         held = np.sort(np.concatenate(kept))
         runs = [np.searchsorted(held, run) for run in kept]
         return cls(
-            events.sensors, reference, network, events.variances, basis, runs, events.clean[held], truth(held)
+            events.sensors,
+            reference,
+            network,
+            events.variances,
+            events.origin,
+            basis,
+            runs,
+            events.clean[held],
+            truth(held),
         )
 
     def unmeasured(self, live: Mask | None = None) -> Indices:

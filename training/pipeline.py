@@ -17,6 +17,7 @@ from edge_runtime.errors import listing
 from edge_runtime.manifest import Manifest, Sensor
 from edge_runtime.posterior.basis import Basis
 from edge_runtime.posterior.reference import Reference
+from edge_runtime.posterior.spread import Spread
 from training.calibration import calibrate
 from training.checkpoint import Checkpoint
 from training.fit import Fit, Plan
@@ -118,9 +119,10 @@ def _calibrate(
     verdict = judge(folds, seed)
     network = fit.best if verdict.use_network else None
     bars.advance(task)
-    reference_spread = calibrate(folds, channels, seed, learnt=False)
+    reference_spread = network_spread = Spread(calibrate(folds, channels, seed, learnt=False), source.origin)
     bars.advance(task)
-    network_spread = calibrate(folds, channels, seed, learnt=True) if network else reference_spread
+    if network:
+        network_spread = Spread(calibrate(folds, channels, seed, learnt=True), source.origin)
     bars.advance(task)
     time = None if snapshots.time is None else source.time
     health = fit_health(source.clean, source.sensors.noise, source.run, time, source.validation, seed)

@@ -39,6 +39,11 @@ class Events:
         """H z - b"""
         return self.clean - self.sensors.offset
 
+    @property
+    def origin(self) -> Vector:
+        """The coefficients that a vanishing load leaves: those of no field, or of the mean one."""
+        return self.unloaded if scales_with_load(self.sensors) else np.zeros_like(self.unloaded)
+
     def runs(self, chosen: Mask) -> list[Indices]:
         """The chosen events, run by run, each run in time order."""
         events = np.flatnonzero(chosen)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from edge_runtime.arrays import Array, Indices, Matrix
-from edge_runtime.posterior.spread import FEWEST_DEGREES, LOG_EXTRA_DEGREES, TERMS, Spread
+from edge_runtime.posterior.spread import FEWEST_DEGREES, LOG_EXTRA_DEGREES, TERMS
 from training.network import single
 
 PENALTIES = (1e-1, 1e-2, 1e-3, 1e-4)
@@ -15,7 +15,7 @@ FOLDS = 3
 SEARCH_EVENTS, SEARCH_VALUES = 1200, 48  # enough to choose a penalty
 ITERATIONS = 15
 # Before any data: the samples' variance plus the truncation's, with 10 degrees of freedom.
-START = (0.0, -3.0, -2.0, 0.0, -4.0, -8.0, 2.0)
+START = (0.0, -3.0, -2.0, 0.0, -8.0, -4.0, -3.0, 2.0)
 
 
 @dataclass(frozen=True)
@@ -96,16 +96,16 @@ class Regression:
 
         optimiser.step(objective)
 
-    def spread(self) -> Spread:
+    def weights(self) -> Array:
         """The weights on the features as the runtime computes them."""
         levels, slopes, _ = (part.detach().double().numpy() for part in self._weights())
         weights = slopes * self._inverse
         weights[..., 0] = levels - weights @ self._centre
-        return Spread(weights)
+        return weights
 
 
-def fit_spread(errors: Errors, channels: int, generator: np.random.Generator) -> Spread:
-    """The spread whose penalty predicts best for runs left out of the fit."""
+def fit_spread(errors: Errors, channels: int, generator: np.random.Generator) -> Array:
+    """The weights whose penalty predicts best for runs left out of the fit."""
     few = errors.take(np.sort(generator.permutation(len(errors.run))[:SEARCH_EVENTS]), SEARCH_VALUES)
     fold = np.unique(few.run, return_inverse=True)[1] % FOLDS
     if not fold.any():
@@ -121,4 +121,4 @@ def fit_spread(errors: Errors, channels: int, generator: np.random.Generator) ->
     regression = Regression(errors.features, channels)
     regression.fit(few, penalty, 4 * ITERATIONS)
     regression.fit(errors, penalty, 3 * ITERATIONS)
-    return regression.spread()
+    return regression.weights()

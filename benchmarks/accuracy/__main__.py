@@ -10,7 +10,7 @@ from benchmarks.accuracy.figures import HEADER
 from benchmarks.accuracy.sites import Site, simulated_bridge
 
 FOLDER = click.Path(file_okay=False, path_type=Path)
-BRIDGE_CASES = ("domains", "paper-method", "dead", "range", "faults")
+BRIDGE_CASES = ("domains", "peaks", "dead", "range", "faults")
 MEASURED_CASES = ("earthquakes", "turbine", "earthquake-faults", "turbine-faults")
 
 
@@ -28,7 +28,7 @@ def main(work: Path, data: Path | None, only: tuple[str, ...]) -> None:
         bridge = simulated_bridge(work)
         figures |= {
             "domains": cases.domains(bridge),
-            "paper-method": cases.domains(bridge, "paper"),
+            "peaks": cases.peaks(bridge),
             "dead": cases.dead_sensors(bridge),
             "range": cases.out_of_range(bridge),
             "faults": cases.sensor_faults(bridge, "Bridge", trials=40),

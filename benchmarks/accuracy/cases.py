@@ -9,11 +9,15 @@ import numpy as np
 from benchmarks import faults
 from benchmarks.accuracy.figures import Figure, at_most, bootstrap, by_run
 from benchmarks.accuracy.sites import Site, nrmse_ratio, score
-from edge_runtime import Settings
-from edge_runtime.arrays import Array, Indices, Matrix
+from edge_runtime import Reconstructor
+from edge_runtime.arrays import Array, Indices, Matrix, Vector
+from edge_runtime.offline import serve
+from edge_runtime.reconstruction import Peak
+from training.snapshots import read_snapshots
 
 RATIO = "NRMSE over the reference's"
 DEAD_SHARE = 0.2
+PEAK_EVENTS = 400  # of each domain
 AMPLITUDES = (0.1, 0.3, 3.0, 10.0, 50.0)
 SHIFTS = (1.0, 3.0)  # standard deviations, along every mode
 
@@ -26,28 +30,48 @@ def over(combine: Callable[[list[float]], float], measure: Callable[[Array], flo
 mean, worst, least = (partial(over, combine) for combine in (np.mean, max, min))
 
 
-def domains(site: Site, method: str = "calibrated") -> Iterator[Figure]:
-    """The bridge's control and its eight shifted domains. Only the default method has targets."""
-    default = method == "calibrated"
-    settings = Settings() if default else Settings(method="paper")
-    runs = {name: site.outcome(record, settings).runs for name, record in site.records.items()}
+def domains(site: Site) -> Iterator[Figure]:
+    """The bridge's control and its eight shifted domains."""
+    runs = {name: site.outcome(record).runs for name, record in site.records.items()}
     control, shifted = [runs["E0"]], [runs[name] for name in runs if name != "E0"]
-    note = "" if default else ", `paper` method"
-
-    def target(limit: float) -> tuple[float, float] | None:
-        return at_most(limit) if default else None
-
-    yield Figure(f"Bridge E0{note}", "NRMSE", *bootstrap(mean(score("nrmse")), control), style=".2%")
-    yield Figure(f"Bridge E0{note}", RATIO, *bootstrap(mean(nrmse_ratio), control), target(0.65))
-    case = f"Eight shifted domains{note}"
-    yield Figure(case, "Mean ACE", *bootstrap(mean(score("ace")), shifted), target(0.018), ".4f")
-    yield Figure(case, "Largest ACE", *bootstrap(worst(score("ace")), shifted), target(0.035), ".4f")
+    yield Figure("Bridge E0", "NRMSE", *bootstrap(mean(score("nrmse")), control), style=".2%")
+    yield Figure("Bridge E0", RATIO, *bootstrap(mean(nrmse_ratio), control), at_most(0.65))
+    yield Figure("Bridge E0", "ACE", *bootstrap(mean(score("ace")), control), style=".4f")
+    case = "Eight shifted domains"
+    yield Figure(case, "Mean ACE", *bootstrap(mean(score("ace")), shifted), at_most(0.018), ".4f")
+    yield Figure(case, "Largest ACE", *bootstrap(worst(score("ace")), shifted), at_most(0.035), ".4f")
+    yield Figure(case, "90% intervals cover", *bootstrap(mean(score("coverage_90")), shifted), style=".1%")
+    yield Figure(case, "Mean NRMSE", *bootstrap(mean(score("nrmse")), shifted), style=".2%")
     yield Figure(case, "Mean nCRPS", *bootstrap(mean(score("ncrps")), shifted), style=".2%")
-    if default:
-        case = "Eight shifted domains, Gaussian reference"
-        yield Figure(case, "Mean ACE", *bootstrap(mean(score("ace", reference=True)), shifted), style=".4f")
-        for name in runs:
-            yield Figure(f"Bridge {name}", "ACE", *bootstrap(mean(score("ace")), [runs[name]]), style=".4f")
+    case += ", Gaussian reference"
+    yield Figure(case, "Mean ACE", *bootstrap(mean(score("ace", reference=True)), shifted), style=".4f")
+
+
+def peaks(site: Site) -> Iterator[Figure]:
+    """The intervals that `peaks` publishes for the scored channels, in all nine domains."""
+    bundle, domains = site.bundle, []
+    places = np.array([bundle.manifest.channels.index(name) for name in site.channels])
+    for name, record in site.records.items():
+        served = serve(Reconstructor(bundle), record.readings[:PEAK_EVENTS], record.history)
+        found = [result.peaks() for _, result in served if result]
+        truth = read_snapshots(site.folder / f"truth-{name}.npz").blocks(np.arange(len(found)))
+        fields = (field[places] for _, block in truth for field in block)
+        counts = [
+            np.sum(
+                [_peak_counts(event[c], values) for c, values in zip(site.channels, field, strict=True)], 0
+            )
+            for event, field in zip(found, fields, strict=True)
+        ]
+        domains.append(by_run(np.array(counts), record.run[: len(found)]))
+    held, beyond = (partial(lambda at, runs: runs[:, at].sum() / runs[:, 0].sum(), at) for at in (1, 2))
+    case = "At the published peaks, nine domains"
+    yield Figure(case, "90% intervals cover", *bootstrap(mean(held), domains), style=".1%")
+    yield Figure(case, "90% intervals cover, least", *bootstrap(least(held), domains), style=".1%")
+    yield Figure(case, "True maximum beyond the interval", *bootstrap(mean(beyond), domains), style=".1%")
+
+
+def _peak_counts(peak: Peak, truth: Vector) -> tuple[int, bool, bool]:
+    return 1, peak.q05 <= truth[peak.point] <= peak.q95, np.abs(truth).max() > max(-peak.q05, peak.q95)
 
 
 def dead_sensors(site: Site) -> Iterator[Figure]:

@@ -11,11 +11,12 @@ from edge_runtime.posterior.basis import Basis, Sums
 from edge_runtime.posterior.marginals import StudentT
 from edge_runtime.posterior.sampler import ModalPosterior
 
-TERMS = 6
+TERMS = 7
 LEADING_MODES = 3
 REFERENCE = slice(1, 3)  # the terms that add up to the reference's variance for the live sensors
 FEWEST_DEGREES, NEARLY_NORMAL = 2.5, 100.0
 LOG_EXTRA_DEGREES = (-3.0, 5.0)
+CHANCE = 3.0  # standard deviations of a sensor's noise within which a misfit may be only noise
 # Log energies at which the fit may change slope: noise rules a faint reading, and a strong one only scales.
 BENDS = np.array([-2.0, -0.5, 1.5])
 
@@ -38,21 +39,20 @@ def event_features(posterior: ModalPosterior, recent: Recent, variances: Vector)
     )
 
 
-def variance_terms(basis: Basis, posterior: ModalPosterior) -> tuple[Vector, Matrix]:
+def variance_terms(basis: Basis, posterior: ModalPosterior, origin: Vector) -> tuple[Vector, Matrix]:
     """Each value's mean, and the TERMS scaled variances whose weighted sum is its own, (values, TERMS).
 
     They are the transported samples' variance, the reference's with all sensors, what the missing sensors
-    add to it, the POD truncation's, and the squares of the network's correction and of the response,
-    which are large where the load is.
+    add to it, the POD truncation's, and three squares that are large where the load is: of the response,
+    of the network's correction, and of the detail. The detail is the response from `origin`, with each mode
+    counted as far as the sensors leave it uncertain. It marks the sharp peaks, where errors are largest.
     """
-    rows = [posterior.mean, posterior.correction, posterior.deviations, posterior.lost]
-    decoded = basis.project(np.vstack(rows, dtype=np.float32))
-    response, correction, samples = decoded[:, 0], decoded[:, 1], len(posterior.deviations)
-    sampled, lost = (np.einsum("ij,ij->i", part, part) for part in np.hsplit(decoded[:, 2:], [samples]))
-    terms = np.stack(
-        [sampled / samples, basis.reference, lost, basis.truncation, correction**2, response**2], axis=1
-    )
-    return basis.mean + basis.scale * response, terms
+    detail = (posterior.mean - origin) * np.sqrt(posterior.reference_variance)
+    rows = [posterior.mean, posterior.correction, detail, posterior.deviations, posterior.lost]
+    decoded, samples = basis.project(np.vstack(rows, dtype=np.float32)), len(posterior.deviations)
+    sampled, lost = (np.einsum("ij,ij->i", part, part) for part in np.hsplit(decoded[:, 3:], [samples]))
+    terms = [sampled / samples, basis.reference, lost, basis.truncation, *np.square(decoded[:, :3].T)]
+    return basis.mean + basis.scale * decoded[:, 0], np.stack(terms, axis=1)
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ class Spread:
     """variance = sum_k exp(w_k . features) term_k, and degrees of freedom = 2.5 + exp(w . features)."""
 
     weights: Array  # (channels, TERMS + 1, features); the last of each channel is for the freedom
+    origin: Vector  # the coefficients under no load, (modes,)
 
 
 @dataclass(frozen=True)
@@ -68,11 +69,12 @@ class Calibrated:
 
     posterior: ModalPosterior
     logs: Matrix  # weights @ features, (channels, TERMS + 1)
+    origin: Vector  # the spread's
     deviation: Vector  # y - b, NaN where a sensor is not used
     noise: Vector
 
     def marginals(self, basis: Basis) -> StudentT:
-        mean, terms = variance_terms(basis, self.posterior)
+        mean, terms = variance_terms(basis, self.posterior, self.origin)
         factors, group = np.exp(self.logs[:, :TERMS]), basis.channel.copy()
         freedom = FEWEST_DEGREES + np.exp(np.clip(self.logs[:, TERMS], *LOG_EXTRA_DEGREES))
         seen = self.deviation[basis.sensor]
@@ -86,7 +88,7 @@ class Calibrated:
         sensors = basis.sensor[rows]
         misfit = (seen[rows] - (mean[rows] - basis.mean[rows]) / basis.scale[rows]) ** 2
         noise = self.noise[sensors] ** 2
-        least = terms[rows, REFERENCE].sum(axis=1) + np.maximum(misfit - noise, 0)
+        least = terms[rows, REFERENCE].sum(axis=1) + (misfit - noise) * (misfit > CHANCE**2 * noise)
         variance[rows] = np.clip(variance[rows], least, noise + misfit)
         group[rows] = len(freedom)
         return StudentT(mean, basis.scale * np.sqrt(variance), np.append(freedom, NEARLY_NORMAL), group)
