@@ -60,9 +60,9 @@ class Reconstruction:
     _bundle: Bundle = field(repr=False)
     _posterior: ModalPosterior | Calibrated = field(repr=False)
 
-    def marginals(self, basis: Basis) -> Marginals:
-        """The distributions of the values in `basis`, a selection from the bundle's."""
-        return self._posterior.marginals(basis)
+    def marginals(self, basis: Basis, samples: int | None = None) -> Marginals:
+        """The distributions of a selection from the bundle's basis; with fewer `samples`, rough and quick."""
+        return self._posterior.marginals(basis, samples)
 
     def mean(self) -> Matrix:
         """The mean field, (channels, points). Like `field`, it is NaN where the snapshots are masked."""

@@ -12,10 +12,12 @@ from scipy import special
 from edge_runtime import Bundle, Reconstruction
 from edge_runtime.arrays import Indices, Vector
 from edge_runtime.errors import MorfError, SettingError, did_you_mean, listing
+from edge_runtime.posterior.basis import TILE
 from edge_runtime.posterior.marginals import Ensemble, Marginals, StudentT
 from edge_runtime.reconstruction import INTERVAL
 
 CANDIDATES = 64  # the points of a channel whose distributions are worked out
+ROUGH_SAMPLES = 12  # that choose them
 
 
 class Limit(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -99,8 +101,7 @@ class Watch:
     def __call__(self, result: Reconstruction) -> Exceedance:
         rows, (low, high) = self._rows, self.limit.bounds
         if len(rows) > CANDIDATES:
-            mean = self._basis.decode(result.modal_mean)[rows]
-            rows = rows[np.argpartition(np.minimum(mean - low, high - mean), CANDIDATES)[:CANDIDATES]]
+            rows = rows[np.argpartition(self._distances(result)[rows], CANDIDATES)[:CANDIDATES]]
         marginals = result.marginals(self._basis[rows])
         chances = np.minimum(tail(marginals, high, 1) + tail(marginals, low, -1), 1)
         margins = np.minimum(marginals.mean - low, high - marginals.mean)
@@ -108,6 +109,14 @@ class Watch:
         q05, q95 = marginals.quantiles(np.array(INTERVAL))[:, worst].tolist()
         point, centre = int(self._first + rows[worst]), float(marginals.mean[worst])
         return Exceedance(self.limit, self.rule, float(chances[worst]), point, centre, q05, q95)
+
+    def _distances(self, result: Reconstruction) -> Vector:
+        """How far inside the limit each value is, in standard deviations that a few samples give."""
+        (low, high), starts = self.limit.bounds, range(0, len(self._basis), TILE)
+        tiles = [result.marginals(self._basis[start : start + TILE], ROUGH_SAMPLES) for start in starts]
+        mean, std = np.hstack([(tile.mean, tile.std) for tile in tiles])
+        with np.errstate(over="ignore"):
+            return np.minimum(mean - low, high - mean) / np.maximum(std, np.finfo(float).tiny)
 
     def _find(self, kind: str, name: str, known: list[str]) -> int:
         if name not in known:

@@ -47,8 +47,8 @@ class ModalPosterior:
     reference_variance: Vector  # the diagonal of Sigma_G for the live sensors
     lost: Matrix  # the observation's
 
-    def marginals(self, basis: Basis) -> Ensemble:
-        decoded = basis.project(self.deviations)
+    def marginals(self, basis: Basis, samples: int | None = None) -> Ensemble:
+        decoded = basis.project(self.deviations[:samples])
         decoded.sort(axis=1)
         return Ensemble(basis.decode(self.mean), decoded * basis.scale[:, None])
 

@@ -1,6 +1,6 @@
 """The fitted spread: how wide, and how heavy-tailed, each value's interval has to be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -73,8 +73,9 @@ class Calibrated:
     deviation: Vector  # y - b, NaN where a sensor is not used
     noise: Vector
 
-    def marginals(self, basis: Basis) -> StudentT:
-        mean, terms = variance_terms(basis, self.posterior, self.origin)
+    def marginals(self, basis: Basis, samples: int | None = None) -> StudentT:
+        posterior = replace(self.posterior, deviations=self.posterior.deviations[:samples])
+        mean, terms = variance_terms(basis, posterior, self.origin)
         factors, group = np.exp(self.logs[:, :TERMS]), basis.channel.copy()
         freedom = FEWEST_DEGREES + np.exp(np.clip(self.logs[:, TERMS], *LOG_EXTRA_DEGREES))
         seen = self.deviation[basis.sensor]
