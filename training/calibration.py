@@ -21,6 +21,7 @@ PLAYED_EVENTS = 3000  # at most, in each rehearsal
 SAMPLED_EVENTS = 3500  # at most, over all rehearsals
 VALUES = 384  # scored in each sampled event
 OUTAGE_EVENTS = 12  # how long one set of sensors stays out
+MOST_REPEATS = 4  # of the rehearsals with outages
 SETTINGS = Settings(history=HistorySettings(weighting="recency", half_life_seconds=100))
 
 
@@ -39,13 +40,8 @@ class Rehearsal:
     shift: float = 0.0  # the largest offset added to the field, in standard deviations along every mode
 
 
-USUAL = (
-    Rehearsal("alone"),
-    Rehearsal("sorted"),
-    Rehearsal("mixed"),
-    Rehearsal("sorted", outages=True),
-    Rehearsal("alone", outages=True),
-)
+OUTAGES = (Rehearsal("sorted", outages=True), Rehearsal("alone", outages=True))
+USUAL = (Rehearsal("alone"), Rehearsal("sorted"), Rehearsal("mixed"), *OUTAGES)
 IN_RANGE = (*USUAL, Rehearsal("alone", shift=0.4))
 # The reference also serves far outside the training range.
 ANY_RANGE = (
@@ -63,12 +59,16 @@ ANY_RANGE = (
 def calibrate(folds: Sequence[HeldOut], channels: int, seed: int, *, learnt: bool) -> Array:
     """The spread's weights for the network's posterior or, without `learnt`, for the reference's."""
     generator = np.random.default_rng(seed)
-    rehearsals = IN_RANGE if learnt else ANY_RANGE
+    rehearsals: tuple[Rehearsal, ...] = IN_RANGE if learnt else ANY_RANGE
     lengths = np.array([len(run) for fold in folds for run in fold.runs])
     # Long runs are cut to an equal length, so that no one of them decides the spread.
     longest = max(PLAYED_EVENTS // len(lengths), 4 * OUTAGE_EVENTS)
     runs_kept = min(1.0, PLAYED_EVENTS / np.minimum(lengths, longest).sum())
-    share = SAMPLED_EVENTS / len(rehearsals) / (runs_kept * np.minimum(lengths, longest).sum())
+    played = runs_kept * np.minimum(lengths, longest).sum()
+    if learnt:  # few events meet few sets of missing sensors, and a network errs in its own way with each
+        spare = int(SAMPLED_EVENTS / played) - len(rehearsals)
+        rehearsals += (OUTAGES * MOST_REPEATS)[: max(spare, 0)]
+    share = SAMPLED_EVENTS / len(rehearsals) / played
     rows = []
     for number, fold in enumerate(folds):
         player = Player(fold, learnt, share, generator)
