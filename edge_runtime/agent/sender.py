@@ -9,13 +9,15 @@ from edge_runtime.agent.pipeline import Pipeline
 WINDOW_MESSAGES = 100
 WINDOW_BYTES = 1 << 20
 REFUSED_SECONDS = 2.0
+DENIED_SECONDS = 60.0
 
 
 class Sender:
     """Sends the outbox in order. A message leaves it only when the broker has accepted it."""
 
     def __init__(self, connection: Connection, pipeline: Pipeline) -> None:
-        self.problem: str | None = None  # why the broker is refusing the outbox
+        self._blocked: str | None = None  # why the broker is refusing the outbox
+        self._denied, self._denied_until = "", 0.0  # and why, lately, a message that is not kept there
         self._connection, self._pipeline, self._ledger = connection, pipeline, pipeline.ledger
         self._rows: dict[int, int] = {}  # ticket -> outbox number
         self._refused: list[int] = []
@@ -23,20 +25,25 @@ class Sender:
         self._oversize: list[int] = []
         self._last, self._retry_at = 0, 0.0
 
+    @property
+    def problem(self) -> str | None:
+        return self._blocked or (self._denied if time.monotonic() < self._denied_until else None)
+
     def settle(self) -> None:
         """Remove what has been accepted. If a power cut undoes this, the messages are only repeated."""
         for refusal in self._connection.take_refused():
             if (seq := self._rows.pop(refusal.ticket, None)) is None:
-                continue
-            if refusal.too_large:
+                if not refusal.too_large:
+                    self._denied, self._denied_until = refusal.reason, time.monotonic() + DENIED_SECONDS
+            elif refusal.too_large:
                 self._oversize.append(seq)
             else:
                 self._refused.append(seq)
-                self.problem, self._retry_at = refusal.reason, time.monotonic() + REFUSED_SECONDS
+                self._blocked, self._retry_at = refusal.reason, time.monotonic() + REFUSED_SECONDS
         done = [ticket for ticket in self._rows if ticket not in self._connection.in_flight]
         self._accepted += map(self._rows.pop, done)
         if done and not self._refused:
-            self.problem = None
+            self._blocked = None
         if (self._accepted or self._oversize) and self._pipeline.room.to_write:
             with self._pipeline.writing():
                 self._remove()

@@ -210,6 +210,16 @@ def test_results_that_the_broker_denies_wait_until_it_allows_them(site, readings
         wait_for(lambda: (tap.status()["problem"], tap.status()["outbox"]) == (None, 0))
 
 
+def test_a_denied_message_outside_the_outbox_is_named_too(site, tmp_path):
+    (rules := tmp_path / "rules").write_text("topic readwrite #\ntopic deny morf/deck/structure\n")
+    settings = f"listener {{port}} 127.0.0.1\nallow_anonymous true\nacl_file {rules}"
+    with (
+        Mosquitto(tmp_path / "mosquitto", settings) as broker,
+        running(configure(site, tmp_path, broker.url)) as agent,
+    ):
+        assert "morf/deck/structure" in wait_for(lambda: agent.snapshot()["deck"]["problem"])
+
+
 def test_a_damaged_store_is_reported_and_the_agent_serves(site, readings, mosquitto, tmp_path):
     (tmp_path / "state/sites").mkdir(parents=True)
     (tmp_path / "state/sites/deck.sqlite").write_bytes(b"not a database" * 100)
