@@ -76,6 +76,7 @@ class Processor:
                 self._store.forget(owner)
 
     def _restore(self) -> None:
+        vars(self).pop("_model", None)  # or two histories would be in memory at once
         self.tare = Tare(self._config.inputs, self._bundle, state=self._store.records("tare"))
         self._model = self._saved_model()
 

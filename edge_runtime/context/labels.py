@@ -6,12 +6,13 @@ from itertools import takewhile
 import numpy as np
 
 from edge_runtime.arrays import Mask, Matrix, Vector
-from edge_runtime.context.bins import AMPLITUDE, LONGEST_PAUSE, Bin
+from edge_runtime.context.bins import AMPLITUDE, LONGEST_PAUSE, STATISTICS, Bin
 from edge_runtime.context.hsmm import Hsmm, by_state
 from edge_runtime.context.novelty import WINDOW, moments, unfamiliar_run
 from edge_runtime.context.refits import Fit
 
 _NEGLIGIBLE = 0.02  # a week of such probabilities would outweigh a rare state's own bins
+_BLOCK = 256  # bins summed at once, so that the history is never copied whole
 
 
 def features_of(bins: Sequence[Bin]) -> Matrix:
@@ -43,8 +44,11 @@ class Labels:
         self._bin_seconds, self._trim = bin_seconds, trim
         known = len(fit.posteriors)
         self._bins, self._posteriors = list(bins[:known]), list(fit.posteriors)
-        statistics = np.array([closed.statistics for closed in self._bins])
-        self._settled = np.einsum("nk,nrg->krg", self._weights(fit.posteriors)[:-1], statistics[:-1])
+        weights, self._settled = self._weights(fit.posteriors), np.zeros((fit.model.states, *STATISTICS))
+        for start in range(0, known - 1, _BLOCK):
+            block = slice(start, min(start + _BLOCK, known - 1))
+            statistics = np.array([closed.statistics for closed in self._bins[block]])
+            self._settled += np.einsum("nk,nrg->krg", weights[block], statistics)
         self._moments = np.einsum("nk,nm->km", fit.posteriors, moments(features_of(self._bins)))
         for closed in bins[known:]:
             self.append(closed)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from edge_runtime.context.bins import AMPLITUDE, SUPPORT
-from edge_runtime.context.fit import PhaseChain
+from edge_runtime.context.em import expect
 from edge_runtime.context.hsmm import PHASES, TAIL, Hsmm, by_state
 from edge_runtime.context.refits import refit
 
@@ -43,9 +43,9 @@ def enumerate_segmentations(model, features):
 
 def test_likelihood_and_posteriors_match_the_enumeration_of_segmentations():
     likelihood, posteriors = enumerate_segmentations(MODEL, FEATURES)
-    log_likelihood, phases = PhaseChain(MODEL).score_samples(FEATURES)
-    assert log_likelihood == pytest.approx(np.log(likelihood), abs=1e-10)
-    np.testing.assert_allclose(by_state(phases), posteriors, atol=1e-10)
+    found = expect(MODEL, FEATURES, [6])
+    assert found.log_likelihood == pytest.approx(np.log(likelihood), abs=1e-10)
+    np.testing.assert_allclose(by_state(found.phases), posteriors, atol=1e-10)
 
 
 def test_the_event_paths_filter_matches_the_enumeration_of_what_came_before():
@@ -86,6 +86,7 @@ def test_one_state_is_chosen_when_more_would_not_help(features):
 
 
 def test_nothing_is_carried_across_a_gap():
-    apart = PhaseChain(MODEL).score(FEATURES, [2, 4])
-    expected = [enumerate_segmentations(MODEL, part)[0] for part in (FEATURES[:2], FEATURES[2:])]
-    assert apart == pytest.approx(np.log(expected).sum())
+    apart = expect(MODEL, FEATURES, [2, 1, 3])
+    expected = [enumerate_segmentations(MODEL, part)[0] for part in np.split(FEATURES, [2, 3])]
+    assert apart.log_likelihood == pytest.approx(np.log(expected).sum())
+    assert apart.moves.sum() == pytest.approx(1 + 0 + 2)
