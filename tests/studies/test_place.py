@@ -4,8 +4,10 @@ import csv
 import json
 from itertools import combinations
 
+import meshio
 import numpy as np
 import pytest
+import skfem
 
 from tests.structures import NOISE, beam, morf, write_fields, write_table
 from training.layout import read_sensors
@@ -96,6 +98,21 @@ def test_locations_sums_and_names_come_back_as_they_were_offered(site, tmp_path)
     assert {step["location"] for step in steps[1:]} == {"pier, north", "Süd"}
     with (tmp_path / "chosen.csv").open(encoding="utf-8-sig") as file:
         assert not any(row["name"].startswith("=") for row in csv.DictReader(file))
+
+
+def test_no_sensor_goes_inside_a_solid_or_where_the_field_is_masked(tmp_path):
+    """Both would be the best places: the response is strongest there."""
+    cube, generator = skfem.MeshTet.init_tensor(*[np.arange(3.0)] * 3), np.random.default_rng(0)
+    inside = np.flatnonzero((cube.p == 1).all(axis=0))[0]
+    for event in range(24):
+        values = generator.normal() * (1 + 9 * np.isin(np.arange(27), [0, inside]))
+        fields = {"u": values, "v": np.where(np.arange(27) == 0, np.nan, values)}
+        meshio.write(tmp_path / f"{event}.vtu", meshio.Mesh(cube.p.T, [("tetra", cube.t.T)], fields))
+    (tmp_path / "out").mkdir()
+    options = ["--count", 25, "--measure", "u=1", "--measure", "v=1", "--plot", tmp_path / "out/p.svg"]
+    sensors, steps = place(tmp_path, tmp_path / "out", *options)
+    assert {sensor.point for sensor in sensors} == set(range(27)) - {0, inside}
+    assert steps[1]["coords"] == cube.p[:, sensors[0].point].tolist()
 
 
 def test_the_plot_and_the_table(tmp_path):

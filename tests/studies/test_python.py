@@ -1,4 +1,4 @@
-"""`import morf`. The tutorial's test runs `train` and `export`."""
+"""`import morf`, beside the commands and a real broker."""
 
 import subprocess
 import sys
@@ -16,6 +16,16 @@ from edge_runtime.agent.service import running
 from tests import structures
 from tests.agent.agents import configure, payload
 from tests.agent.brokers import DEADLINE, Tap
+
+
+def test_train_and_export_take_their_options(site, tmp_path):
+    snapshots = structures.write_fields(tmp_path / "s.npz", structures.beam(24, 0))
+    checkpoint = morf.train(str(snapshots), site.sensors, tmp_path / "b.ckpt", seed=5, modes=3, steps=2)
+    manifest = morf.load(
+        morf.export(checkpoint, str(tmp_path / "b.morf"), probes=site.probes)
+    ).bundle.manifest
+    assert (manifest.modes, manifest.provenance["seed"]) == (3, 5)
+    assert [probe.name for probe in manifest.probes] == ["sag", "moment"]
 
 
 def test_reconstruct_gives_what_the_command_writes(site, tmp_path):

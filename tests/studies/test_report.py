@@ -74,7 +74,17 @@ def test_sensors_out_of_calibration_make_a_model_unfit(site, tmp_path):
     rows = np.c_[START + np.arange(40), 1.5 * measured(fields, 0)].tolist()
     readings = write_table(tmp_path / "r.csv", ["time", *sensor_names()], rows)
     printed = morf("evaluate", site.bundle, write_fields(tmp_path / "t.npz", fields), "--readings", readings)
-    assert "Not fit to deploy.\n  NRMSE, in each channel: 5" in printed.stdout
+    assert "Not fit to deploy.\n  Each channel's NRMSE: 5" in printed.stdout
+
+
+def test_refused_readings_count_against_a_model(site, tmp_path):
+    fields = beam(60, 5)
+    rows = np.c_[START + np.arange(60), measured(fields, 0)]
+    rows[::3, 1:] = np.nan
+    readings = write_table(tmp_path / "r.csv", ["time", *sensor_names()], rows.tolist())
+    summary = verdict(site, write_fields(tmp_path / "t.npz", fields), "--readings", readings)
+    assert (summary["refused"], summary["criteria"]["in_range"]["outcome"]) == (20, "missed")
+    assert summary["model"]["nrmse"] < 0.05  # the others are still set beside their own truth
 
 
 @pytest.mark.parametrize(("events", "repeats"), [(1, 1), (40, 1), (10, 12)])

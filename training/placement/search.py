@@ -18,7 +18,8 @@ def best_layout(
     """`count` locations, the most useful first. `advance` is told of each further share of the work."""
     generator = np.random.default_rng(seed)
     restarts = min(MOST_RESTARTS, int(RESTART_WORK / (design.factor.size * count)))
-    starts = [[], *(generator.permutation(len(design.locations))[:count].tolist() for _ in range(restarts))]
+    starts: list[list[int]] = [[]]
+    starts += [generator.permutation(len(design.locations))[:count].tolist() for _ in range(restarts)]
     step = 1 / (len(starts) * SWEEPS * count)
     layouts = [_exchanged(_filled(design, start, count), lambda: advance(step)) for start in starts]
     layout = min(layouts, key=design.variance)

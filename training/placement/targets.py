@@ -61,7 +61,8 @@ class Target:
     def objective(self) -> Matrix:
         """T, such that the variance of T c is the sum over groups of the share of their variance left."""
         totals = np.bincount(self.group, self.variance)[self.group]
-        return np.linalg.qr(self.loadings / np.sqrt(np.where(totals > 0, totals, 1))[:, None], mode="r")
+        weighted = self.loadings / np.sqrt(np.where(totals > 0, totals, 1))[:, None]
+        return np.asarray(np.linalg.qr(weighted, mode="r"))
 
     def nrmse(self, squared_errors: Vector, squares: Vector) -> float:
         """Averaged over the groups that vary."""

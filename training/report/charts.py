@@ -25,7 +25,6 @@ STYLE = {
     "grid.color": "#e6e9ec",
     "legend.frameon": False,
     "svg.hashsalt": "morf",
-    "text.parse_math": False,
     "text.usetex": False,
 }
 
@@ -37,15 +36,14 @@ def style() -> AbstractContextManager[None]:
 
 def svg(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(
-        buffer, format="svg", dpi=150, metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
-    )
+    unsigned = dict.fromkeys(["Date", "Creator", "Format", "Type"])
+    figure.savefig(buffer, format="svg", dpi=150, bbox_inches="tight", metadata=unsigned)
     return buffer.getvalue()
 
 
 def coverage_curve(model: Array, reference: Array) -> Figure:
     """From the model's tallies, (1 + resamplings, channels, columns), and the reference's, summed."""
-    figure = Figure((2.6, 2.5))
+    figure = Figure((2.6, 2.35))
     axes = figure.subplots()
     ours = coverage(model).mean(axis=1)
     low, high = np.quantile(ours, TAILS, axis=0)
@@ -65,7 +63,10 @@ def spectrum(pod: Pod) -> Figure:
     figure = Figure((10, 2.8))
     shares = pod.variances / (pod.variances.sum() + pod.truncation.sum(dtype=float))
     left_out = np.maximum(1 - np.cumsum(shares), 1e-9)
-    curves = [(shares, "Mode", "Its share of the variance"), (left_out, "Modes kept", "Share left out")]
+    curves = [
+        (shares, "Mode", "Share of the variance in each mode"),
+        (left_out, "Modes kept", "Share left out"),
+    ]
     for axes, (values, across, title) in zip(figure.subplots(1, 2), curves, strict=True):
         axes.semilogy(np.arange(len(values)) + 1, values, ".-", color=BLUE, markersize=3, linewidth=1)
         axes.set(xlabel=across, title=title)

@@ -16,6 +16,7 @@ from training.snapshots import Snapshots
 
 MAPPED_VALUES = 25_000_000  # events times field values
 FEWEST_MAPPED, MOST_MAPPED = 30, 1000  # events
+CORRELATED_VALUES = 1024  # of each event, enough to tell how like the last one it is
 
 
 class Maps:
@@ -96,7 +97,7 @@ def examine(
             maps.add(event, result)
 
     result = evaluate(model, readings, values, rows, history, watch)
-    events, departures = order[result.events], values[result.events] - basis.mean
+    events, some = order[result.events], slice(None, None, -(-len(rows) // CORRELATED_VALUES))
     starts = np.flatnonzero(np.diff(basis.channel, prepend=-1))
     return Findings(
         bundle=bundle,
@@ -107,8 +108,10 @@ def examine(
         run=np.zeros(len(events), int) if truth.run is None else truth.run[events],
         regimes=_regimes(truth, events),
         strength=np.array(strength),
-        independent=independent_events(departures / basis.scale),
-        guess=np.add.reduceat(departures**2, starts, axis=1),
+        independent=independent_events(values[result.events, some] / basis.scale[some]),
+        guess=np.array(
+            [np.add.reduceat((values[event] - basis.mean) ** 2, starts) for event in result.events]
+        ),
         probes=np.array(probes).reshape(len(events), -1, result.model.shape[2]),
         maps=maps,
     )

@@ -71,7 +71,7 @@ def resampled(values: Array, run: Indices) -> Array:
 def _doubts(findings: Findings) -> Iterator[str]:
     events, provenance = len(findings.run), findings.bundle.manifest.provenance
     if findings.independent < ENOUGH_EVENTS:
-        worth = f", worth about {findings.independent:.0f} as each is like the last"
+        worth = f", worth about {int(findings.independent)} as each is like the last"
         yield (
             f"Too few test events: {events}{worth if events >= ENOUGH_EVENTS else ''}. "
             f"Give at least {ENOUGH_EVENTS} independent ones; several hundred are better."

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import Normalize, TwoSlopeNorm
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -17,6 +17,10 @@ from training.report.charts import BLUE, GREY, ORANGE
 TITLES = ("RMS error", "RMS standard deviation", "90% interval covers")
 WIDTH = 10.0  # inches
 UNCLIPPED: dict[str, Any] = {"clip_on": False, "in_layout": False}
+COVERAGE = LinearSegmentedColormap.from_list(
+    "coverage", [(0, "#8c1010"), (0.4, "#ee8a44"), (0.58, "#f3dc9b"), (0.75, "#b5d9b0"), (1, "#3f7fbf")]
+)
+SCALED = 0.995  # the share of values on the colour scale; a singular point would leave the rest dark
 FLAT = 1e-6  # of the largest extent
 # Rows are right, up and towards the eye, for a view from above and its opposite.
 _ABOVE = np.array([[0.866, 0.5, 0.0], [-0.25, 0.433, 0.866], [0.433, -0.75, 0.5]])
@@ -31,8 +35,9 @@ class Shape:
         self._axes = _principal_axes(coords if mesh is None else mesh.nodes)
         self.dimensions = len(self._axes)
         flat = np.pad(self._axes, ((0, 3 - self.dimensions), (0, 0)))
-        self._views = list(OPPOSITE_VIEWS) if self.dimensions == 3 else [flat]
         self._pieces = [mesh.triangles(), mesh.lines()] if mesh else []
+        frame = [len(cells) > 0 for _, cells in self._pieces] == [False, True]  # it hides nothing
+        self.views = list(OPPOSITE_VIEWS[: 1 if frame else 2]) if self.dimensions == 3 else [flat]
 
     def draw(self, maps: Matrix, sensors: Indices) -> Figure:
         """`maps` is (3, points), in the order of TITLES. `sensors` are the points to mark."""
@@ -40,7 +45,7 @@ class Shape:
 
     def mark(self, axes: Axes, plain: list[int], numbered: list[int]) -> None:
         """The structure in grey, with squares at some points and numbers from 1 at others."""
-        view = self._views[0]
+        view = self.views[0]
         x, y, depth = view @ self._coords.T
         shade = (depth - depth.min()) / np.ptp(depth) if self.dimensions == 3 else np.ones(len(depth))
         self._paint(axes, view, shade, ScalarMappable(Normalize(-1.5, 2), "gray"))
@@ -77,17 +82,18 @@ class Shape:
         return figure
 
     def _pictures(self, maps: Matrix, sensors: Indices) -> Figure:
-        views = self._views
+        views = self.views
         nodes = self._coords if self._mesh is None else self._mesh.nodes
         wide, tall = np.ptp(nodes @ views[0][:2].T, axis=0)
-        top = np.nanmax(maps[:2], initial=0) or 1
+        sizes = maps[:2][maps[:2] > 0]
+        top = float(np.quantile(sizes, SCALED, method="higher")) if len(sizes) else 1.0
         size = ScalarMappable(Normalize(0, top), "viridis")
-        cover = ScalarMappable(TwoSlopeNorm(0.9, 0.6, 1), "RdBu")
+        cover = ScalarMappable(Normalize(0.6, 1), COVERAGE)
         if stacked := wide > 3 * tall:
             figure = Figure((WIDTH, 3 * (0.85 * WIDTH / len(views) * tall / wide + 0.5)))
             grid = figure.subplots(3, len(views), squeeze=False)
         else:
-            figure = Figure((WIDTH, len(views) * min(0.3 * WIDTH * tall / wide, 4) + 1))
+            figure = Figure((WIDTH, len(views) * min(0.33 * WIDTH * tall / wide, 4) + 1.1))
             grid = figure.subplots(len(views), 3, squeeze=False).T
         for panels, values, colours, title in zip(grid, maps, (size, size, cover), TITLES, strict=True):
             panels[0].set_title(title)
@@ -95,27 +101,34 @@ class Shape:
                 self._paint(axes, view, values, colours)
                 x, y, _ = view @ self._coords[sensors].T
                 axes.plot(x, y, "o", color="white", markeredgecolor="black", markersize=3.5, **UNCLIPPED)
-                axes.set(aspect=1, xmargin=0.02, ymargin=0.02)
+                axes.set(aspect=1, xmargin=0.03, ymargin=0.03)
                 axes.autoscale()
                 axes.set_axis_off()
         side = "right" if stacked else "bottom"
-        figure.colorbar(size, ax=grid[:2].ravel(), location=side, shrink=0.9, aspect=20 if stacked else 60)
+        figure.colorbar(
+            size, ax=grid[:2].ravel(), location=side, shrink=0.9, aspect=20 if stacked else 60, extend="max"
+        )
         bar = figure.colorbar(cover, ax=grid[2], location=side, shrink=0.9, aspect=10 if stacked else 30)
-        bar.set_ticks([0.6, 0.75, 0.9, 1], labels=["≤ 60%", "75%", "90%", "100%"])
+        bar.set_ticks([0.6, 0.7, 0.8, 0.9, 1], labels=["≤ 60%", "70%", "80%", "90%", "100%"])
         return figure
 
     def _paint(self, axes: Axes, view: Matrix, values: Vector, colours: ScalarMappable) -> None:
-        look = {"cmap": colours.cmap.with_extremes(bad="#d5d9dd"), "norm": colours.norm, "rasterized": True}
+        look: dict[str, Any] = {
+            "cmap": colours.cmap.with_extremes(bad="#d5d9dd"),
+            "norm": colours.norm,
+            "rasterized": True,
+        }
         if self._mesh and any(len(cells) for _, cells in self._pieces):
             nodes = self._mesh.nodes @ view.T
             for corners, cells in self._pieces:
                 order = np.argsort(nodes[corners, 2].mean(axis=1))
                 shown = values[cells] if self._mesh.on_cells else _mean_of_known(values[corners])
-                kind, width = (PolyCollection, 0.3) if corners.shape[1] == 3 else (LineCollection, 3)
-                pieces = kind(nodes[corners[order], :2], array=shown[order], linewidths=width, **look)
-                if kind is PolyCollection:
-                    pieces.set_edgecolor("face")
-                axes.add_collection(pieces)
+                outlines: Any = nodes[corners[order], :2]
+                look |= {"array": shown[order], "snap": False}
+                if corners.shape[1] == 3:  # smoothed edges would show as seams
+                    axes.add_collection(PolyCollection(outlines, linewidths=0, antialiaseds=False, **look))
+                else:
+                    axes.add_collection(LineCollection(outlines, linewidths=3, **look))
             return
         x, y, depth = view @ self._coords.T
         (xs, column), (ys, row) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)

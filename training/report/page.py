@@ -16,6 +16,7 @@ from training.report.markup import Html, document, image, table, tag
 from training.scores import COUNT, ERROR_SQUARED, Scores, coverage, relative_error
 
 COLUMNS = {"nrmse": ".2%", "ncrps": ".2%", "ace": ".3f", "sce": "+.3f", "coverage_90": ".1%"}
+MOST_CURVES = 23
 SIMULATED = (
     "The readings were made from the truth plus the stated noise. So this tests the model against the "
     "source of the truth, and cannot show that an FE model matches the real structure. "
@@ -79,7 +80,7 @@ def _criteria(findings: Findings, fitness: Fitness) -> Iterator[Html]:
         ]
         for c in fitness.criteria
     )
-    yield table(["Criterion", "Limit", "Worst", "Measured", "Interval", "Outcome"], rows)
+    yield table(["Criterion", "Limit", "Worst at", "Measured", "Interval", "Outcome"], rows)
 
 
 def _scores(findings: Findings) -> Iterator[Html]:
@@ -132,9 +133,11 @@ def _coverage(findings: Findings) -> Iterator[Html]:
         tag("strong", "Gaussian reference", class_="reference"),
         ", dashed. Below the diagonal, intervals are too narrow.",
         "" if findings.regimes else " The truth names no regimes, so the events are split by their strength.",
+        f" Only the {MOST_CURVES} largest regimes are drawn." * (len(findings.regimes) > MOST_CURVES),
     )
     groups = [("All events", np.ones(len(findings.run), bool))]
-    groups += findings.regimes.items() or findings.by_strength().items()
+    groups += sorted(findings.regimes.items(), key=lambda regime: -regime[1].sum())[:MOST_CURVES]
+    groups += [] if findings.regimes else findings.by_strength().items()
     yield tag("div", *(curve(name, chosen) for name, chosen in groups), class_="curves")
 
 
@@ -146,7 +149,7 @@ def _maps(findings: Findings) -> Iterator[Html]:
     yield _note(
         f"From {findings.maps.events:,} events. Where the model knows its own error, the error and the "
         "standard deviation look alike. Markers show the sensors of all channels.",
-        " The structure is seen from two opposite sides." * (shape.dimensions == 3),
+        " The structure is seen from two opposite sides." * (len(shape.views) > 1),
         " The snapshots had no coordinates, so the points are in file order." * (shape.dimensions == 0),
     )
     for name in findings.evaluation.channels:
@@ -167,8 +170,9 @@ def _worst(model: Model, error: Vector, unit: str) -> Html:
 def _modes(model: Model) -> Iterator[Html]:
     pod = model.pod
     lost = pod.truncation.sum() / (pod.variances.sum() + pod.truncation.sum())
+    share = f"{100 * lost:.2g}%" if lost >= 1e-5 else "under 0.001%"
     yield _note(
-        f"The POD keeps {len(pod.variances)} modes, which leave out {100 * lost:.2g}% of the training "
+        f"The POD keeps {len(pod.variances)} modes, which leave out {share} of the training "
         "variance. No sensor can recover that part; the intervals allow for it."
     )
     yield image(charts.svg(charts.spectrum(pod)), "The POD spectrum")

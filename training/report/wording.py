@@ -7,17 +7,17 @@ COVER = "Train on more runs, under loads like the test's, and check each sensor'
 SENSORS = "Add or move sensors (morf place), or check that the snapshots hold loads like the test's."
 # For each criterion: its title, the format of its figures, and what to try when it is missed.
 CRITERIA = {
-    "nrmse": ("NRMSE, in each channel", ".1%", SENSORS),
-    "error_over_mean_field": ("Error over that of having no sensors, in each channel", ".2f", SENSORS),
+    "nrmse": ("Each channel's NRMSE", ".1%", SENSORS),
+    "error_over_mean_field": ("Error over that with no sensors", ".2f", SENSORS),
     "error_over_reference": (
-        "Error over the Gaussian reference's, in each channel",
+        "Error over the Gaussian reference's",
         ".2f",
         "Train on more varied snapshots.",
     ),
-    "coverage_90": ("90% intervals cover, in each channel", ".1%", COVER),
+    "coverage_90": ("Each channel's 90% intervals cover", ".1%", COVER),
     "ace": ("Coverage error over all levels (ACE)", ".3f", COVER),
-    "regime_coverage_90": ("90% intervals cover, in each regime", ".1%", "Add snapshots of that regime."),
-    "probe_coverage_90": ("90% intervals cover, at each probe", ".1%", "Put a sensor near that probe."),
+    "regime_coverage_90": ("Each regime's 90% intervals cover", ".1%", "Add snapshots of that regime."),
+    "probe_coverage_90": ("Each probe's 90% intervals cover", ".1%", "Put a sensor near that probe."),
     "in_range": (
         "Readings usable and within the training range",
         ".1%",
