@@ -1,0 +1,1 @@
+"""`morf place` beside other ways to choose a layout."""
