@@ -43,6 +43,7 @@ def main(
             for number, (name, fault) in enumerate(guarantees.FAULTS.items()):
                 _show(name, guarantees.trial(folder / f"{number}", fault))
             _show("store full", guarantees.overflow(folder / "full"))
+            _show("store capped", guarantees.capped(folder / "capped"))
 
 
 def _inputs(path: Path, file: Path | None, needed: int) -> tuple[Bundle, list[Reading]]:

@@ -8,6 +8,7 @@ import secrets
 import signal
 import socket
 import subprocess
+import sys
 import time
 import urllib.request
 from collections.abc import Callable
@@ -47,8 +48,8 @@ class Cluster:
         self.certificate = folder / "node.crt"
         self.nodes: dict[int, Child] = {}
         self.store = store
-        ports = _free_ports(9)
-        self.ports, self._routes, self._monitors = ports[:3], ports[3:6], ports[6:]
+        ports = _free_ports(12)
+        self.ports, self._routes, self._monitors, self._admins = (ports[n::4] for n in range(4))
         folder.mkdir(parents=True)
         _write_certificate(self.certificate, folder / "node.key")
 
@@ -90,6 +91,11 @@ class Cluster:
         """As when a machine loses power or its network: its connections stay open and fall silent."""
         self.nodes[node].process.send_signal(signal.SIGSTOP)
 
+    def cap(self, gigabytes: float) -> None:
+        command = [sys.executable, str(CONFIGS / "cap.py"), str(gigabytes), str(self._admins[0])]
+        password = {"ADMIN_PASSWORD": self.password}
+        subprocess.run(command, env=os.environ | password, stdout=subprocess.DEVNULL, check=True)
+
     def await_health(self) -> None:
         def healthy() -> bool:
             for node, child in self.nodes.items():
@@ -113,7 +119,7 @@ class Cluster:
 
     def messages(self) -> dict[str, Any]:
         """What a node says of the one stream that holds every QoS 1 message."""
-        accounts = self.ask(min(self.nodes), "jsz?streams=true").get("account_details", [])
+        accounts = self.ask(min(self.nodes), "jsz?streams=true&config=true").get("account_details", [])
         streams = [stream for account in accounts for stream in account.get("stream_detail", [])]
         return next((stream for stream in streams if stream["name"] == "$MQTT_msgs"), {})
 
@@ -127,12 +133,13 @@ class Cluster:
         return {}
 
     def _environment(self, node: int) -> dict[str, str]:
-        users = ("ROUTE", "AGENT", "LOGGER", "READER", "DEPLOYER")
+        users = ("ROUTE", "ADMIN", "AGENT", "LOGGER", "READER", "DEPLOYER")
         values = {
             "NODE_NAME": f"node{node}",
             "STORE_DIR": f"store{node}",
             "MQTT_LISTEN": f"{HOST}:{self.ports[node]}",
             "ROUTE_LISTEN": f"{HOST}:{self._routes[node]}",
+            "ADMIN_LISTEN": f"{HOST}:{self._admins[node]}",
             "MONITOR_LISTEN": f"{HOST}:{self._monitors[node]}",
             "CERT_FILE": "node.crt",
             "CA_FILE": "node.crt",

@@ -100,3 +100,30 @@ def overflow(folder: Path, count: int = 300) -> dict[str, float]:
         "a client could connect while full": admitted,
         "delivered with a larger store": len({arrival.payload for arrival in reader.arrivals}),
     }
+
+
+def capped(folder: Path, count: int = 300) -> dict[str, float]:
+    """The same flood, with a cap that has been through a restart, and a second subscriber who stays."""
+    with Cluster(folder, store="10MB") as cluster:
+        with Peer(cluster, "reader", "away", 0, TOPIC):
+            cluster.cap(0.005)
+        cluster.kill(*NODES)
+        cluster.start(*NODES)
+        with (
+            Peer(cluster, "reader", "here", 1, TOPIC) as here,
+            Peer(cluster, "logger", "logger", 0) as logger,
+        ):
+            for number in range(count):
+                logger.publish(TOPIC, b"%100000d" % number)
+                time.sleep(1 / RATE)
+            wait_for(lambda: logger.settled, "acknowledgements")
+            held = cluster.held()
+            with Peer(cluster, "reader", "away", 0, TOPIC) as away:
+                wait_for(lambda: cluster.held() == 0, "an empty stream")
+    return {
+        "acknowledged": len(logger.acknowledged),
+        "held": held,
+        "delivered to the one who stayed": len({arrival.payload for arrival in here.arrivals}),
+        "delivered to the one who was away": len({arrival.payload for arrival in away.arrivals}),
+        "the oldest of those": min(int(arrival.payload) for arrival in away.arrivals),
+    }

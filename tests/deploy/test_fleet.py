@@ -55,6 +55,8 @@ def test_each_user_of_the_cluster_can_do_its_job_and_a_reader_cannot_log(models,
             )
             logger.publish("morf/north/readings", json.dumps(payload(readings[1])).encode())
             result = json.loads(wait_for(lambda: reader.arrivals)[0].payload)
+        cluster.cap(0.5)
+        wait_for(lambda: cluster.messages()["config"]["max_bytes"] == 500_000_000)
     assert (result["id"], result["model"]) == (readings[1].id, models.new.id)
 
 
