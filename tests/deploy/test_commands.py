@@ -95,7 +95,7 @@ def test_models_change_between_events_and_each_keeps_its_history(
     with Tap(broker.url) as tap, running(config), ThreadPoolExecutor(1) as thread:
         logger = thread.submit(log)
         try:
-            serves(models.old)
+            tap.wait("reconstruction", 40)  # enough for a history that matters
             refused = deploy(broker.url, key, models.wrong.path, fails=True)
             shown = deploy(broker.url, key, models.new.path)
             serves(models.new)
@@ -122,7 +122,7 @@ def test_models_change_between_events_and_each_keeps_its_history(
         assert result["peaks"]["M"]["std"] == expected.peaks()["M"].std
     forgetful = Reconstructor(shared.bundle)
     back = max(n for n, result in enumerate(results) if result["model"] == models.retrained.id) + 1
-    assert results[back]["peaks"]["M"]["std"] != forgetful.reconstruct(sent[back]).peaks()["M"].std
+    assert results[back]["context"]["alpha"] != forgetful.reconstruct(sent[back]).context.alpha
 
 
 def test_unsigned_pieces_take_no_room_from_readings(site, readings, key, mosquitto, tmp_path):
