@@ -52,28 +52,30 @@ def test_an_agent_goes_on_from_its_stored_settings_and_state(stored, tmp_path):
     folder = shutil.copytree(stored, tmp_path / "site")
     events, results, statuses = json.loads((folder / "events.json").read_text()), {}, []
 
-    def all_answered():
-        for topic, content in client.receive(0.1):
-            if topic == "status":
-                statuses.append(content)
-            else:
-                results[content["id"]] = content
-        return results.keys() >= events["results"].keys()
+    def receive_until(done):
+        def received():
+            for topic, content in client.receive(0.1):
+                if topic == "status":
+                    statuses.append(content)
+                else:
+                    results[content["id"]] = content
+            return done()
+
+        wait_for(received, "the agent's answer")
 
     with (
         running(read_config(folder / "agent.toml")) as agent,
         Client(agent.url, "deck", ["reconstruction", "status"]) as client,
     ):
-        wait_for(lambda: all_answered() or statuses, "the first status")
-        for topic, content in events["messages"]:
-            client.publish(topic, json.dumps(content).encode())
-        wait_for(all_answered, "the results")
+        receive_until(lambda: statuses)
+        before = statuses[0]["counters"]["received"]
+        for count, (topic, content) in enumerate(events["messages"], start=before + 1):
+            client.publish(topic, json.dumps(content).encode())  # one at a time: topics keep no common order
+            receive_until(lambda count=count: statuses[-1]["counters"]["received"] == count)
+        receive_until(lambda: results.keys() >= events["results"].keys())
 
     assert balanced(statuses[0])["counters"]["reconstructed"] >= 288
     assert [alert["kind"] for alert in statuses[0]["alerts"]] == ["limit", "out_of_range"]
-    for id, result in events["results"].items():
-        found = leaves(results[id])
-        for path, value in leaves(result).items():
-            assert found[path] == (pytest.approx(value, rel=1e-3) if isinstance(value, float) else value), (
-                path
-            )
+    expected, found = leaves(events["results"]), leaves(results)
+    for path, value in expected.items():
+        assert found[path] == (pytest.approx(value, rel=1e-3) if isinstance(value, float) else value), path
