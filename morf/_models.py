@@ -40,25 +40,28 @@ def load(bundle: File, **settings: Any) -> Reconstructor:
 
 
 def reconstruct(
-    model: Reconstructor | File,
+    model: Reconstructor | Bundle | File,
     readings: Iterable[Reading] | File,
     *,
-    history: Iterable[Reading] | File = (),
+    history: Iterable[Reading] | File | None = None,
     **file_options: Any,
 ) -> Iterator[Reconstruction]:
     """The result of each reading, worked out when it is asked for. Unusable readings are skipped and logged.
 
-    `model` is a bundle's path, or what `load` gave, whose history then grows with each call.
+    `model` is a bundle or its path, or what `load` gave, whose history then grows with each call.
     `file_options` say how to read the files, such as `timezone="Europe/Berlin"`.
     """
+    if isinstance(model, Bundle):
+        model = Reconstructor(model)
     loaded = model if isinstance(model, Reconstructor) else load(model)
 
     def rows(source: Iterable[Reading] | File) -> Iterable[Reading]:
         if isinstance(source, str | os.PathLike):
             return open_readings(Path(source), loaded.bundle, **file_options)
-        return map(_reading, source)
+        return map(_reading, source if isinstance(source, Iterable) else [source])
 
-    return (result for _, result in serve(loaded, rows(readings), list(rows(history))) if result)
+    earlier = () if history is None else rows(history)
+    return (result for _, result in serve(loaded, rows(readings), earlier) if result)
 
 
 def _reading(value: object) -> Reading:

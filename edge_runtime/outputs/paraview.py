@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
@@ -51,7 +52,7 @@ def _write_steps(folder: Path, contents: Contents, events: Iterable[Event]) -> I
         contents.labels(*channel)
         for channel in zip(bundle.manifest.channels, bundle.manifest.units, strict=True)
     ]
-    start, last, repeats = 0.0, None, 0
+    start, repeats = 0.0, Counter[float]()
     for index, event in enumerate(events):
         field = contents.field(event)
         arrays = {
@@ -65,8 +66,9 @@ def _write_steps(folder: Path, contents: Contents, events: Iterable[Event]) -> I
             file.flush()
             os.fsync(file.fileno())
         time = event.reading.time
-        start, repeats, last = start if index else time, repeats + 1 if time == last else 0, time
-        yield f"{index:06}.vtu", time - start + repeats * 1e-6
+        start = start if index else time
+        yield f"{index:06}.vtu", time - start + repeats[time] * 1e-6
+        repeats[time] += 1
 
 
 def _check_replaceable(folder: Path) -> None:

@@ -11,6 +11,7 @@ from edge_runtime.readings.reading import Reading
 from edge_runtime.recordings.clock import Clock
 from edge_runtime.recordings.columns import lay_out
 from edge_runtime.recordings.formats import open_recording
+from edge_runtime.recordings.marks import Range
 from edge_runtime.recordings.options import DECIMAL_MARKS, FileOptions
 from edge_runtime.recordings.recording import Record, different_clocks
 from edge_runtime.recordings.values import Values
@@ -19,6 +20,8 @@ from edge_runtime.tables.numbers import Numbers
 
 if TYPE_CHECKING:
     from edge_runtime.bundle import Bundle
+
+REACH = 6.0  # a sensor's range about its mean, in its standard deviations in training
 
 Sensors: TypeAlias = "Bundle | Mapping[str, str] | Sequence[str] | None"
 
@@ -29,12 +32,12 @@ def read_readings(path: str | Path, sensors: Sensors = None, **options: Any) -> 
     `sensors` is a bundle, or a mapping from name to unit: values are converted to those units, and other
     columns are ignored with a warning. Names alone convert nothing. The options are in docs/readings.md.
     """
-    return list(ReadingsFile(Path(path), sensors, FileOptions(**options)).checked())
+    return list(ReadingsFile(Path(path), sensors, FileOptions.of(options)).checked())
 
 
 def open_readings(path: str | Path, sensors: Sensors = None, **options: Any) -> "ReadingsFile":
     """The same readings, not held in memory. The whole file is checked now, before any work is done on it."""
-    file = ReadingsFile(Path(path), sensors, FileOptions(**options))
+    file = ReadingsFile(Path(path), sensors, FileOptions.of(options))
     for _ in file.checked():
         pass
     return file
@@ -57,7 +60,9 @@ class ReadingsFile:
             "Give --decimal point or --decimal comma.",
             DECIMAL_MARKS.get(options.decimal or "", recording.decimal),
         )
-        self._values = Values(recording, layout, wanted or {}, options, self._numbers)
+        self._values = Values(
+            recording, layout, wanted or {}, _ranges(sensors), options, self._numbers, self._records
+        )
         self.units = self._values.units
         self.in_order = True
         self._count = 0
@@ -84,6 +89,8 @@ class ReadingsFile:
             silent = {name for name in silent if reading.values[name] is None}
             last = reading
             yield reading
+        if not self._count and (comments := self._source.notes.get("comment")):
+            raise self._source.refusal(f"it has no readings: {comments} Put the time first in each row.")
         if not self._count:
             raise self._source.refusal("it has a header and no readings. Add one row for each event.")
         if silent:
@@ -127,3 +134,11 @@ def _units_by_name(sensors: Sensors) -> Mapping[str, str] | None:
     if isinstance(sensors, Iterable):
         return dict.fromkeys(sensors, "")
     return {sensor.name: sensors.manifest.unit_of(sensor) for sensor in sensors.manifest.sensors}
+
+
+def _ranges(sensors: Sensors) -> dict[str, Range]:
+    if sensors is None or isinstance(sensors, Iterable):
+        return {}
+    model, scales = sensors.model.sensors, sensors.sensor_scales
+    means, reaches = model.offset * scales, REACH * model.spread() * abs(scales)
+    return dict(zip(sensors.sensor_names, zip(means - reaches, means + reaches, strict=True), strict=True))

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime, timedelta, tzinfo
 from functools import cached_property
+from itertools import islice
 
 from edge_runtime.errors import MorfError
 from edge_runtime.readings.times import parse_time
 from edge_runtime.recordings import dates
-from edge_runtime.recordings.counts import DAY, Counts
+from edge_runtime.recordings.counts import DAY, UNIX_DAY, Counts, are_days
 from edge_runtime.recordings.local import WallClock, given_zone, stated_zone
 from edge_runtime.recordings.options import FileOptions
 from edge_runtime.recordings.recording import Record, Recording
@@ -108,10 +109,23 @@ class Clock:
             number = int(text) if text.isdecimal() else self._numbers(text)
         except ValueError as error:
             raise ValueError(f'time is "{text[:40]}". {str(error).removesuffix(".")}') from None
-        time = self._counts(number)
+        first, time = self._counts.from_start is None, self._counts(number)
+        if first and (program := self._counts.rival(number)):
+            self._settle(text, program)
         if isinstance(time, datetime):
             return self._dated(self._wall(dates.Moment(time)))
         return self._from_start(time) if self._counts.from_start else self._dated(time)
+
+    def _settle(self, text: str, program: str) -> None:
+        """The plain form's `time` is in seconds, unless it moves as fractions of a day do."""
+        date = f"a date as {program.capitalize()} counts it"
+        if self._header == "time" and program in UNIX_DAY:
+            cells = (self._text(record) for record in islice(self._records(), 100))
+            if not are_days([self._numbers(cell) for cell in cells if is_number(cell)]):
+                remedy = f"If it is {date}, give --unit time={program}."
+                self._source.note("serial", f"time {text} is taken as seconds. {remedy}")
+                return
+        raise ValueError(f"time {text} may be seconds or {date}. Give --unit time=s or --unit time={program}")
 
     def _time_of_day(self, text: str, seconds: float) -> float:
         if self._of_day is None and seconds >= STOPWATCH and not self._start_day:
@@ -138,10 +152,10 @@ class Clock:
         if (start := self._options.start) is None:
             return None, None
         try:
-            if is_number(text := str(start)) and not dates.COMPACT.fullmatch(text):
+            if is_number(start) and not dates.COMPACT.fullmatch(start):
                 return parse_time(start), None
             order = self._options.date_order
-            moment = dates.settled_date(text, [order] if order else dates.possible_orders([text]))
+            moment = dates.settled_date(start, [order] if order else dates.possible_orders([start]))
             return WallClock(zone)(moment), moment.time if moment.time.time() == datetime.min.time() else None
         except ValueError as error:
             raise MorfError(f"--start: {error}.") from None

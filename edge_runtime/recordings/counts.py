@@ -1,6 +1,9 @@
 """Times written as numbers: since 1970, since the recording began, or as another program counts days."""
 
+from collections.abc import Sequence
 from datetime import datetime, timedelta
+from itertools import pairwise
+from statistics import median
 
 from edge_runtime.errors import MorfError
 from edge_runtime.readings.times import parse_time
@@ -19,6 +22,12 @@ def seconds_in(unit: str) -> float | None:
         return conversion(unit, "s").scale if unit not in ("", "-") else None
     except UnitError:
         return None
+
+
+def are_days(numbers: Sequence[float]) -> bool:
+    """Whether they look like dates an hour or less apart, and not like seconds in whole milliseconds."""
+    steps = [abs(later - earlier) for earlier, later in pairwise(numbers)] or [0]
+    return median(steps) < 0.05 and any(abs(number - round(number, 3)) > 1e-6 for number in numbers)
 
 
 class Counts:
@@ -41,8 +50,8 @@ class Counts:
         seconds = self._scaled(number, self.scale) if self.scale else parse_time(number)
         if self.from_start is None:
             self.from_start = seconds < COUNTING_BELOW
-            if not self._given:
-                self._check_first(number)
+            if self.from_start and not self.scale and self._unit.lower() not in ("", "-", "utc"):
+                raise ValueError(f'"{self._unit[:40]}" is no unit of time. Give one, as --unit time=ms')
         return seconds
 
     def _scaled(self, number: float, scale: float) -> float:
@@ -51,14 +60,11 @@ class Counts:
             raise ValueError(f"time {number} is too large for {self._unit}. Give its unit, as --unit time=ms")
         return seconds
 
-    def _check_first(self, number: float) -> None:
-        if self.from_start and not self.scale and self._unit.lower() not in ("", "-", "utc"):
-            raise ValueError(f'"{self._unit[:40]}" is no unit of time. Give one, as --unit time=ms')
-        for name, (low, high) in SERIALS.items():
+    def rival(self, first: float) -> str:
+        """The program whose dates the first number could also be one of, or nothing."""
+        for name, (low, high) in () if self._given or self._serial else SERIALS.items():
             in_days = name in UNIX_DAY
             possible = self.scale in (None, DAY if in_days else 1) and not (in_days and self._has_start)
-            if possible and low <= number < high:
-                raise ValueError(
-                    f"time {number} may be seconds or a date as {name.capitalize()} counts it. "
-                    f"Give --unit time=s or --unit time={name}"
-                )
+            if possible and low <= first < high:
+                return name
+        return ""

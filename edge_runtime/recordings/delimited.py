@@ -42,7 +42,7 @@ def read_table(path: Path, sensors: Collection[str], options: FileOptions) -> Re
     labels = [
         label or (upper[place] if time_kind(upper[place]) else "") for place, label in enumerate(labels)
     ]
-    rows = _Rows.under(table, _time_place(table, labels, options.columns.get("time")))
+    rows = _Rows.under(table, _time_place(table, labels, options.columns.get("time")), bool(options.interval))
     campbell = table.above[:1] == ["TOA5"]
     units = (rows.preamble[0].cells if campbell and rows.preamble else rows.units()) + [""] * len(labels)
     return Recording(
@@ -77,11 +77,12 @@ class _Rows:
 
     table: Table
     time: int | None  # the place of a column that has a time in every reading
+    counted: bool  # whether a row's place tells its time, so that one with no values must stay
     preamble: list[Line]
 
     @classmethod
-    def under(cls, table: Table, time: int | None) -> "_Rows":
-        rows = cls(table, time, [])
+    def under(cls, table: Table, time: int | None, counted: bool) -> "_Rows":
+        rows = cls(table, time, counted, [])
         for line in table.body():
             if not rows._is_text(line):
                 return rows
@@ -137,8 +138,10 @@ class _Rows:
                 raise self._stray(held[0])
             elif table.is_short(line):
                 held.append(line)
-            elif any((cells := table.squared(line))[place] for place in places):
-                yield Record(line.number, cells)
+            else:
+                cells = table.squared(line)
+                if self.counted or any(cells[place] for place in places):
+                    yield Record(line.number, cells)
         for line in held:
             self._passed_over(line)
 

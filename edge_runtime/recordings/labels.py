@@ -16,6 +16,11 @@ def whole(label: str) -> tuple[str, str]:
     return label, next(filter(is_unit, inside), "")
 
 
+def own_name(label: str) -> tuple[str, str]:
+    """As `whole`, for the name of a sensor. One letter in round brackets is no unit there, as in D1(M)."""
+    return label, whole(re.sub(r"\([A-Za-z]\)", "", label))[1]
+
+
 def suffixed(label: str) -> tuple[str, str]:
     match = SUFFIX.fullmatch(label) if len(label) < 100 else None
     return (match[1], match[2]) if match and is_unit(match[2]) else ("", "")
@@ -23,9 +28,9 @@ def suffixed(label: str) -> tuple[str, str]:
 
 # Ways to part a label into name and unit, and to compare the name, from the strictest.
 SPELLINGS: list[tuple[Callable[[str], tuple[str, str]], Callable[[str], str]]] = [
-    (whole, str),
+    (own_name, str),
     (split_unit, str),
-    (whole, fold),
+    (own_name, fold),
     (split_unit, fold),
     (suffixed, fold),
 ]

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from edge_runtime.errors import MorfError
+from edge_runtime.errors import MorfError, did_you_mean, listing
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -27,9 +27,25 @@ class FileOptions:
     sheet: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)  # sensor, "time" or "id" -> its column
     units: Mapping[str, str] = field(default_factory=dict)  # sensor, "time" or "*" -> its unit in the file
-    start: str | float | None = None
+    start: str | None = None
     interval: float | None = None
     missing: Sequence[str | float] | None = None
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> "FileOptions":
+        """From Python, where a column's number or a zone need not be text."""
+        known = [option.name for option in fields(cls)]
+        given = {key: value for key, value in keywords.items() if value is not None}
+        for key in keywords.keys() - set(known):
+            raise MorfError(
+                f'"{key}" is not an option for readings ({listing(known, 20)}).{did_you_mean(key, known)}'
+            )
+        for key in given.keys() & {"columns", "units"}:
+            if not isinstance(given[key], Mapping):
+                raise MorfError(f'{key} is {given[key]!r}. Give a dict by sensor, as {{"S01": "..."}}.')
+            given[key] = {name: str(value) for name, value in given[key].items()}
+        texts = {key: str(given[key]) for key in given.keys() & {"timezone", "sheet", "start"}}
+        return cls(**given | texts)
 
     def __post_init__(self) -> None:
         for name, choices in (("date_order", DATE_ORDERS), ("decimal", DECIMAL_MARKS)):

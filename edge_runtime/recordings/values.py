@@ -2,38 +2,29 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from edge_runtime.errors import listing
 from edge_runtime.recordings.columns import Layout
+from edge_runtime.recordings.marks import Marks, Range
 from edge_runtime.recordings.options import FileOptions
 from edge_runtime.recordings.recording import Record, Recording
 from edge_runtime.tables.numbers import MISSING, Numbers, is_number
 from edge_runtime.units import Conversion, UnitError, conversion
 
-SENTINELS = (
-    -9999.0,
-    -9999.9,
-    -9999.99,
-    -99999.0,
-    -999999.0,
-    -999.0,
-    -999.9,
-    -999.99,
-    9.9e37,
-    -9.9e37,
-    9.91e37,
-)
-
 
 class Values:
+    """`units` and `ranges` are the model's, by sensor."""
+
     def __init__(
         self,
         recording: Recording,
         layout: Layout,
         units: Mapping[str, str],
+        ranges: Mapping[str, Range],
         options: FileOptions,
         numbers: Numbers,
+        records: Callable[[], Iterator[Record]],
     ) -> None:
         self._source, self._numbers = recording.source, numbers
         self.units = {name: units.get(name) or unit for name, unit in layout.units.items()}
@@ -42,43 +33,36 @@ class Values:
             for name, place in layout.sensors.items()
         ]
         self._report(layout.units, units)
-        marks = [str(mark).strip() for mark in options.missing or ()]
-        self._words = {mark.casefold() for mark in marks}
-        self._given = {
-            float(mark.replace(",", "."))
-            for mark in marks
-            if is_number(mark) and mark.count(",") + mark.count(".") < 2 and " " not in mark
-        }
-        self._sentinels = self._given or (
-            {*SENTINELS, *recording.sentinels} if "none" not in self._words else set()
+        self._marks = Marks(
+            recording,
+            options,
+            {name: _before(convert, *ranges[name]) for name, _, convert in self._columns if name in ranges},
+            lambda: (
+                (name, self._number(record, name, place))
+                for record in records()
+                for name, place, _ in self._columns
+            ),
         )
 
     def __call__(self, record: Record) -> dict[str, float | None]:
         values: dict[str, float | None] = {}
+        marks = self._marks
         for name, place, convert in self._columns:
-            cell = record.cells[place]
-            try:
-                value = self._numbers(cell) if cell else math.nan
-            except ValueError as error:
-                if not MISSING.fullmatch(cell) and cell.casefold() not in self._words:
-                    other = "" if is_number(cell) else " If it means no value, give it to --missing."
-                    raise self._source.error(
-                        record.line, f'{name} is "{cell[:40]}". {error}{other}'
-                    ) from None
-                value = math.nan
-            if value in self._sentinels:
-                self._note_sentinel(record, name, cell)
+            value = self._number(record, name, place)
+            if value in marks.numbers and marks.means_no_value(name, value, record.cells[place], record.line):
                 value = math.nan
             values[name] = (convert(value) if convert else value) if math.isfinite(value) else None
         return values
 
-    def _note_sentinel(self, record: Record, name: str, cell: str) -> None:
-        if not self._given:
-            self._source.note(
-                "sentinel",
-                f"{cell}, first in {name} at {self._source.step} {record.line}, is taken as "
-                "a logger's mark for no value. If it was measured, give --missing none.",
-            )
+    def _number(self, record: Record, name: str, place: int) -> float:
+        cell = record.cells[place]
+        try:
+            return self._numbers(cell) if cell else math.nan
+        except ValueError as error:
+            if MISSING.fullmatch(cell) or cell.casefold() in self._marks.words:
+                return math.nan
+            other = "" if is_number(cell) else " If it means no value, give it to --missing."
+            raise self._source.error(record.line, f'{name} is "{cell[:40]}". {error}{other}') from None
 
     def _conversion(self, name: str, given: str, wanted: str) -> Conversion | None:
         try:
@@ -107,3 +91,9 @@ class Values:
                 f"values stay in {listing(sorted(unchecked))}, since there is no unit to convert them to."
                 + " `morf replay` takes the model's from --bundle." * (not wanted),
             )
+
+
+def _before(convert: Conversion | None, low: float, high: float) -> Range:
+    """The values that a conversion turns into these."""
+    scale, offset = (convert.scale, convert.offset) if convert else (1, 0)
+    return (low - offset) / scale, (high - offset) / scale

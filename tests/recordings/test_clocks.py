@@ -125,7 +125,7 @@ def test_the_header_is_heeded(times, header, cell):
             {"units": {"time": "labview"}},
             T,
         ),
-        ("time", "45322", "--unit time=s", {"units": {"time": "s"}}, 45322),
+        ("Time", "45322", "--unit time=s", {"units": {"time": "s"}}, 45322),
         ("Time [s]", "1706708710000", "--unit time=ms", {"units": {"time": "ms"}}, T),
         (
             "Time [ticks]",
@@ -142,6 +142,25 @@ def test_a_doubtful_time_is_refused_with_the_option_that_settles_it(
     with pytest.raises(MorfError, match=f"r.csv, line 2: .*{message}"):
         times(cell, header=header)
     assert times(cell, header=header, **options) == [instant]
+
+
+@pytest.mark.parametrize(
+    "seconds", [[45322], [40000.01, 40000.02], [730000, 730001], [43484.95108632723, 12.5, 43484.95108632723]]
+)
+def test_the_plain_forms_time_is_in_seconds_wherever_it_starts(times, caplog, seconds):
+    assert times(*seconds) == seconds
+    assert "is taken as seconds" in caplog.text
+
+
+def test_hourly_date_numbers_are_not_taken_for_seconds(times):
+    with pytest.raises(MorfError, match="--unit time=excel"):
+        times(45322, 45322.04167, 45322.08333)
+
+
+def test_with_an_interval_a_row_without_values_keeps_its_turn(tmp_path):
+    (path := tmp_path / "r.csv").write_text("a,battery\n1,12\n,12\n3,12\n")
+    found = [(row.time, row.values["a"]) for row in read_readings(path, ["a"], interval=2, start=T)]
+    assert found == [(T, 1), (T + 2, None), (T + 4, 3)]
 
 
 def test_the_files_own_zone_goes_before_the_option(times):

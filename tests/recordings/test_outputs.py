@@ -98,6 +98,12 @@ def test_the_series_lies_on_whatever_geometry_the_model_has(bundle, served, tmp_
     assert last.field_data["time"] == START + 2
 
 
+def test_steps_of_one_time_stay_apart_wherever_they_come(bundle, served, tmp_path):
+    write_results(tmp_path / "r.pvd", bundle, [served[place] for place in (0, 1, 0, 1)], LEVELS)
+    steps = ElementTree.parse(tmp_path / "r.pvd").iter("DataSet")
+    assert [float(step.get("timestep")) for step in steps] == [0, 1, 0.000001, 1.000001]
+
+
 def test_a_series_replaces_its_own_steps_and_nothing_else(bundle, served, tmp_path):
     write_results(tmp_path / "r.pvd", bundle, served, LEVELS)
     write_results(tmp_path / "r.pvd", bundle, served[:1], LEVELS)

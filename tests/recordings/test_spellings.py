@@ -1,13 +1,14 @@
 """One set of readings, saved in the ways that people save it. Each way must give those readings."""
 
 from datetime import date, datetime, time
+from zoneinfo import ZoneInfo
 
 import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edge_runtime import MorfError, Reading, read_readings
+from edge_runtime import Bundle, MorfError, Reading, read_readings
 from edge_runtime.readings.table import open_readings
 
 T = 1706708710.0  # 2024-01-31 13:45:10 UTC
@@ -175,6 +176,7 @@ def test_a_doubt_is_refused_with_the_option_that_settles_it(read, content, messa
     [
         ("", "holds no table"),
         (HEADER, "no readings"),
+        ("id,time,S1\n#a,1,2\n", "taken for comments. Put the time first"),
         (HEADER + "1,0,5,3\n", "line 2: 4 cells under 3 columns"),
         (HEADER + "1,3\n" + SECOND, "line 2: 2 cells under 3 columns"),
         (HEADER + "1,2 mm,3\n", 'line 2: S1 is "2 mm"'),
@@ -249,6 +251,43 @@ def test_names_that_differ_only_a_little_are_kept_apart(read):
 def test_whatever_is_changed_or_left_out_is_said(read, caplog, content, sensors, warning):
     read(content, sensors)
     assert warning in caplog.text
+
+
+@pytest.mark.parametrize("value", [-999.0, -9999.0, -99999.0, 9999.0, 7999.0])
+def test_a_usual_mark_within_the_models_range_is_a_measurement(read, site, caplog, value):
+    """The beam's moments reach 750 kN m, and its deflections 25 mm."""
+    bundle, marked = Bundle.load(site.bundle), value < 0
+    assert read(f"time,M12,w12\n0,{value},-999\n", bundle)[0].values == {"M12": value, "w12": None}
+    assert (f"give --missing {value:g}" in caplog.text) == marked
+    assert read(f"time,M12 [MN m]\n0,{value}\n", bundle)[0].values == {"M12": None if marked else value * 1e6}
+    assert read(f"time,M12\n0,{value}\n", bundle, missing=value)[0].values == {"M12": None}
+
+
+def test_a_usual_mark_near_its_columns_other_values_is_a_measurement(read):
+    rows = read("time,a,b,c\n0,-999,-999,-999\n1,-700,-7,-9999\n2,200,2,\n", None)
+    assert rows[0].values == {"a": -999, "b": None, "c": None}
+
+
+@pytest.mark.parametrize(("repeats", "lowest", "value"), [(2, -900, -999), (3, -900, None), (3, -1000, -999)])
+def test_an_extreme_that_keeps_coming_is_a_mark(read, repeats, lowest, value):
+    cells = [-999] * repeats + [lowest, *range(9)]
+    assert read("time,a\n" + "".join(f"0,{cell}\n" for cell in cells), ["a"])[0].values == {"a": value}
+
+
+def test_a_letter_in_a_sensors_own_name_is_no_unit(read):
+    model = dict.fromkeys(["D(M)", "D(N)", "A (V)", "E", "F [m]"], "mm")
+    values = read("time,D(M),d(n),A (V),E (m),F [m]\n0,1,2,3,4,5\n", model)[0].values
+    assert values == dict(zip(model, [1, 2, 3, 4000, 5000], strict=True))
+
+
+def test_options_from_python_need_not_be_text(read):
+    options = {"columns": {"S1": 2}, "timezone": ZoneInfo("Europe/Berlin"), "units": None}
+    start = datetime(2024, 1, 31, 14, 45, 10)
+    assert read("time,x\n1,2\n", **options, start=start) == [Reading(T + 1, {"S1": 2})]
+    with pytest.raises(MorfError, match='Did you mean "timezone"'):
+        read(CLEAN, time_zone="UTC")
+    with pytest.raises(MorfError, match="Give a dict"):
+        read(CLEAN, units="mm")
 
 
 def test_marks_for_no_value_can_be_given(read):

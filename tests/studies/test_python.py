@@ -47,6 +47,12 @@ def test_an_unusable_reading_is_skipped_and_logged(site, caplog):
     assert "no live sensor" in caplog.text
 
 
+def test_a_loaded_bundle_and_a_lone_reading_will_do(site):
+    reading = morf.Reading(1.7e9, {"M12": 2e5}, "only")
+    (result,) = morf.reconstruct(morf.Bundle.load(site.bundle), reading, history=None)
+    assert result.id == "only"
+
+
 def test_a_base_install_is_enough(site):
     script = f"""
 import sys
