@@ -16,13 +16,16 @@ from typing import Self
 from msgspec.structs import replace
 
 from edge_runtime.agent.children import Child, lock
+from edge_runtime.agent.connection import Connection
 from edge_runtime.agent.endpoint import BrokerConfig, host_and_port
+from edge_runtime.agent.jetstream import JetStream, stored_queues
 from edge_runtime.errors import MorfError
 
 log = logging.getLogger(__name__)
 
 START_SECONDS = 60
 MAX_PACKET_BYTES = 1 << 20
+MAX_QUEUED_BYTES = 800_000_000  # well within max_file_store
 
 # A port of -1 is any free one. Both listeners bind every interface unless told otherwise.
 SETTINGS = """\
@@ -89,7 +92,7 @@ class EmbeddedBroker:
         held = lock(self._folder / "lock", START_SECONDS)
         if held is None:
             raise MorfError(f"{self._folder}: another broker uses this folder. Stop it, or change --state.")
-        journal = self._folder / "nats.log"
+        journal, queues = self._folder / "nats.log", stored_queues(self._folder)
         with held:
             journal.write_bytes(b"")
             (self._folder / "nats.conf").write_text(SETTINGS.format(listen=listen) + (LOGIN if login else ""))
@@ -104,9 +107,24 @@ class EmbeddedBroker:
         try:
             self.port = self._await_port(journal)
             (self._folder / "port").write_text(str(self.port))
+            self._bound_queues(journal, queues)
         except BaseException:
             self.child.stop()
             raise
+
+    def _bound_queues(self, journal: Path, earlier: set[str]) -> None:
+        """If this fails, as on a full disk, the broker is still of use."""
+        (port,) = re.findall(r"client connections on \S*:(\d+)\s", journal.read_text(errors="replace"))
+        login = self._config.username or "", (self._config.password() or b"").decode(errors="replace")
+        try:
+            with contextlib.closing(JetStream(int(port), *login)) as store:
+                if earlier:
+                    store.remove_abandoned(earlier)
+                if not store.cap(MAX_QUEUED_BYTES):
+                    Connection(self.settings, "", ()).close()
+                    store.cap(MAX_QUEUED_BYTES)
+        except (OSError, MorfError) as error:
+            log.warning("The embedded broker's queues could not be tidied: %s", error)
 
     def _login(self) -> dict[str, str]:
         """The server parses these variables as its own settings, so every byte is escaped."""
