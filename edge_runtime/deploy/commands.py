@@ -49,7 +49,7 @@ def keygen(out: Path, encrypt: bool) -> None:
     help="The private key from `morf keygen`.",
 )
 @click.option("--rollback", is_flag=True, help="Send no bundle: go back to the previous model.")
-@click.option("--new-sensors", is_flag=True, help="Allow a model with none of the site's sensor names.")
+@click.option("--new-sensors", is_flag=True, help="Allow a model with other units, or all new sensor names.")
 @click.option(
     "--timeout",
     type=click.IntRange(1),

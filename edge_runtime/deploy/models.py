@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from edge_runtime import Bundle, MorfError
 from edge_runtime.deploy.shelf import VERSION, Choice, Kept, Shelf
 from edge_runtime.deploy.transfer import Transfer, check_room, discard_abandoned
-from edge_runtime.deploy.vetting import Vetting, bundle_id, check_sensors, check_size
+from edge_runtime.deploy.vetting import Vetting, bundle_id, check_sensors, check_size, check_units
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +66,7 @@ class Models:
             bundle = self.vetting.admit(transfer.path, "The bundle")
             if not transfer.order.new_sensors:
                 check_sensors(bundle, self.bundle, "Check --site, or give --new-sensors")
+                check_units(Kept.of(bundle).units, self.choice.serving.units, "give --new-sensors")
             self.shelf.keep(transfer.path, bundle.id)
         finally:
             transfer.path.unlink(missing_ok=True)
@@ -81,6 +82,8 @@ class Models:
                 check_sensors(
                     bundle, self.bundle, f"Put the site's model in {self._file}, or restart the agent"
                 )
+            remedy = "restart the agent with the bundle under another file name"
+            check_units(Kept.of(bundle).units, self.choice.serving.units, remedy)
             self.shelf.keep(self.shelf.draft, bundle.id)
         finally:
             self.shelf.draft.unlink(missing_ok=True)

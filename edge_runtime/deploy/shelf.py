@@ -21,10 +21,16 @@ VERSION = 1
 class Kept(Struct, frozen=True):
     id: Annotated[str, Meta(pattern=r"^[0-9a-f]+\Z")]
     fingerprint: str
+    units: dict[str, str] = {}  # of its channels and sensors
 
     @classmethod
     def of(cls, bundle: Bundle) -> "Kept":
-        return cls(bundle.id, bundle.fingerprint)
+        manifest = bundle.manifest
+        units = {
+            f"channel {name}": unit for name, unit in zip(manifest.channels, manifest.units, strict=True)
+        }
+        units |= {f"sensor {sensor.name}": manifest.unit_of(sensor) for sensor in manifest.sensors}
+        return cls(bundle.id, bundle.fingerprint, units)
 
 
 class Versioned(Struct, frozen=True):

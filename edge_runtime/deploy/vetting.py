@@ -1,6 +1,6 @@
 """What a bundle must pass before it serves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from edge_runtime import Bundle, MorfError, Reading, Reconstructor, Settings
 from edge_runtime.bundle import BUNDLE
 from edge_runtime.deploy.config import MEGABYTE
 from edge_runtime.errors import listing
+from edge_runtime.units import Conversion, UnitError, conversion
 
 
 def bundle_id(path: Path) -> str:
@@ -32,6 +33,23 @@ def check_sensors(new: Bundle, serving: Bundle, remedy: str) -> None:
             f"The model's sensors ({listing(new.sensor_names, 3)}) include none of the site's "
             f"({listing(serving.sensor_names, 3)}). {remedy} if they were renamed."
         )
+
+
+def check_units(new: Mapping[str, str], serving: Mapping[str, str], remedy: str) -> None:
+    """Limits, waiting readings and values that come without a unit would all be taken in the new one."""
+    for name, unit in new.items():
+        if not _same_unit(old := serving.get(name, ""), unit):
+            raise MorfError(
+                f'The model has {name} in "{unit}" and the serving one in "{old}", so readings and limits '
+                f"would change their meaning. Export it in the same units, or convert those and {remedy}."
+            )
+
+
+def _same_unit(one: str, other: str) -> bool:
+    try:
+        return conversion(one, other) == Conversion()
+    except UnitError:
+        return False
 
 
 @dataclass

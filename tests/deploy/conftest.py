@@ -33,6 +33,7 @@ def models(site, tmp_path_factory):
             old, model=replace(old.model, sensors=replace(sensors, noise=2 * sensors.noise))
         ),
         "foreign": described(sensors=renamed),
+        "millimetres": described(units=["mm", *old.manifest.units[1:]]),
         "wrong": replace(old, self_test=replace(stored, residuals=stored.residuals + 1)),
         "misshapen": described(modes=old.manifest.modes + 1),
     }

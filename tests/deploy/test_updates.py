@@ -78,6 +78,15 @@ def test_another_structures_model_needs_a_flag(bench, models):
     assert bench.serving == models.foreign.id
 
 
+def test_a_model_in_other_units_never_takes_over_unasked(bench, models):
+    with pytest.raises(MorfError, match=r'channel w in "mm" and the serving one in "m".*--new-sensors'):
+        bench.deploy(models.millimetres.path)
+    assert "another file name" in bench.swap(models.millimetres.path)["reason"]
+    assert bench.restart() == models.old.id
+    bench.deploy(models.millimetres.path, new_sensors=True)
+    assert bench.restart() == models.millimetres.id
+
+
 def test_a_model_that_the_config_or_the_loop_cannot_use_does_not_serve(bench, models):
     def fits(bundle):
         if not bundle.manifest.probes:
