@@ -25,6 +25,7 @@ class Board:
         self.requests: deque[tuple[str, str]] = deque(maxlen=16)  # the site and channel of fields to ask for
         self._clock, self._lock = clock, threading.Lock()
         self._sites: dict[str, Site] = {}
+        self._hidden: set[str] = set()  # retired, until they are heard again
         self._watched_at = -math.inf
 
     @property
@@ -35,7 +36,8 @@ class Board:
     def take(self, name: str, topic: str, payload: bytes) -> None:
         with self._lock:
             if topic == topics.STATUS and not payload:  # how a site is retired
-                self._sites.pop(name, None)
+                # `morf check --every-topic` sends the same, and a retained structure would not come again.
+                self._hidden |= self._sites.keys() & {name}
             elif name in self._sites or len(self._sites) < MOST_SITES:
                 site = self._sites.get(name) or Site()
                 try:
@@ -44,17 +46,20 @@ class Board:
                     log.debug("Passed over a message on %r: %s", f"{name}/{topic}", error)
                 else:
                     self._sites[name] = site
+                    self._hidden.discard(name)
 
     def state(self, name: str, channel: str, first_probe: int) -> dict[str, Any]:
         """All that changes on the page, apart from the field. With no `name`, for the first site."""
         with self._lock:
             now = self._watched_at = self._clock()
-            name = name or min(self._sites, default="")
-            if (site := self._sites.get(name)) and not self.problem and site.should_ask_for(channel, now):
+            names = sorted(self._sites.keys() - self._hidden)
+            name = name or min(names, default="")
+            site = self._sites[name] if name in names else None
+            if site and not self.problem and site.should_ask_for(channel, now):
                 self.requests.append((name, channel))
             return {
                 "problem": self.problem,
-                "sites": [_entry(key, self._sites[key], now) for key in sorted(self._sites)],
+                "sites": [_entry(key, self._sites[key], now) for key in names],
                 "name": name,
                 "site": site and site.snapshot(channel, first_probe, now),
             }

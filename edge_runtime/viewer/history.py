@@ -48,6 +48,11 @@ class History:
         self._events.append((result.time, values.reshape(-1, 3)))
         self._mark(result.time, result.context)
 
+    def passes_over(self, time: float, flags: list[str]) -> bool:
+        """Whether an event is a straggler, or from an archive, beside the readings that are shown."""
+        latest = self.latest
+        return latest is not None and time < latest.time and "late" in flags and "late" not in latest.flags
+
     @property
     def usual_pause(self) -> float:
         """The third longest of late: a logger that sends in batches sets it, and an outage or two do not."""

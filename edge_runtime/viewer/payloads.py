@@ -74,6 +74,7 @@ class FieldPart(Struct):
     mean: bytes
     q05: bytes
     q95: bytes
+    flags: list[str] = []
 
 
 class Channel(Struct):

@@ -107,6 +107,8 @@ class Site:
         """A frame is shown only when whole, so that a map never mixes two events."""
         if not self.shape or part.model != self.shape.structure.model:
             return
+        if self.history.passes_over(part.time, part.flags):
+            return
         values = np.array([np.frombuffer(each, "<f4") for each in (part.mean, part.q05, part.q95)])
         shown, frame = self.shape.shown, self._partial.pop(part.channel, None)
         if not frame or frame.id != part.id:

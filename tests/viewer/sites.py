@@ -82,9 +82,9 @@ class FakeSite:
             "reconstruction", id=f"e{second}", time=START + second, context=context, probes=probes, **more
         )
 
-    def field(self, second, mean, half=0.5, channel=0, parts=1, only=None):
+    def field(self, second, mean, half=0.5, channel=0, parts=1, only=None, flags=()):
         header = {"id": f"e{second}", "time": START + second, "model": self.bundle.id, "parts": parts}
-        header["channel"] = self.bundle.manifest.channels[channel]
+        header |= {"channel": self.bundle.manifest.channels[channel], "flags": flags}
         arrays = {"mean": mean, "q05": mean - half, "q95": mean + half}
         for part, rows in enumerate(np.array_split(np.arange(len(mean)), parts)):
             content = {key: values[rows].astype("<f4").tobytes() for key, values in arrays.items()}

@@ -68,6 +68,26 @@ def test_a_last_will_does_not_hide_a_raised_alert(deck):
     assert deck.board.state("", "", 0)["sites"] == []
 
 
+def test_a_site_that_is_heard_again_after_an_empty_status_still_has_its_map(deck):
+    deck.board.take("deck", "status", b"")  # as from `morf check --every-topic`
+    deck.status()
+    deck.field(0, np.ones(20))
+    assert deck.state()["frame"]["id"] == "e0"
+
+
+def test_an_archives_field_is_drawn_only_when_its_results_are(deck):
+    deck.result(1000)
+    deck.field(1000, np.ones(20))
+    deck.result(0, flags=["late"])
+    deck.field(0, np.ones(20), flags=["late"])
+    assert deck.state()["frame"]["id"] == "e1000"
+    deck.clock.now += 60
+    for second in range(1, 8):
+        deck.result(second, flags=["late"])
+    deck.field(6, np.ones(20), flags=["late"])
+    assert deck.state()["frame"]["id"] == "e6"
+
+
 def test_a_field_is_requested_only_when_watched_and_not_coming_by_itself(deck):
     def requests_after(seconds):
         deck.clock.now += seconds
