@@ -1,6 +1,5 @@
 """The agent's settings. configs/agent.toml explains each."""
 
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,7 +14,7 @@ from edge_runtime.agent.endpoint import BrokerConfig
 from edge_runtime.agent.limits import Limit, Limits
 from edge_runtime.agent.logs import LogConfig
 from edge_runtime.agent.monitor import MetricsConfig
-from edge_runtime.config import read_toml
+from edge_runtime.config import read_table, read_toml
 from edge_runtime.deploy.config import DeployConfig
 from edge_runtime.errors import listing
 from edge_runtime.inputs import InputConfig, Intake
@@ -59,16 +58,6 @@ class SiteConfig(Struct, frozen=True, forbid_unknown_fields=True):
     inputs: tuple[InputConfig, ...] = ()
     limits: tuple[Limit, ...] = ()
 
-    def check_model(self, bundle: Bundle) -> None:
-        """Raise `MorfError` if the inputs or the limits name something that this model lacks."""
-        try:
-            self.subscriptions(bundle)
-            Limits(self.limits, bundle)
-        except MorfError as error:
-            raise MorfError(
-                f'The settings of "{self.site}" do not go with model {bundle.id}: {error}'
-            ) from error
-
     def subscriptions(self, bundle: Bundle) -> list[str]:
         """The site's topic filters, as a `Connection` takes them."""
         return topics.subscriptions(self.site, Intake(self.inputs, self.site, bundle.manifest).subscriptions)
@@ -82,10 +71,22 @@ class AgentConfig(SiteConfig, frozen=True, forbid_unknown_fields=True):
     metrics: MetricsConfig = field(default_factory=MetricsConfig)
     log: LogConfig = field(default_factory=LogConfig)
     sites: tuple[SiteConfig, ...] = ()
+    source: str = field(default="", name="")  # the file that these came from, for errors; not a key in it
 
     def each_site(self) -> list["AgentConfig"]:
         """For each site, the settings of an agent that serves it alone."""
         return [replace(self, **asdict(site), sites=()) for site in self.sites] or [self]
+
+    def check_model(self, bundle: Bundle) -> None:
+        """Raise `MorfError` if the inputs or the limits name something that this model lacks."""
+        try:
+            self.subscriptions(bundle)
+            Limits(self.limits, bundle)
+        except MorfError as error:
+            where = f" in {self.source}" if self.source else ""
+            raise MorfError(
+                f'The settings of "{self.site}"{where} do not go with model {bundle.id}: {error}'
+            ) from error
 
     def check(self, source: object = "--config") -> None:
         """Raise `MorfError` unless every site has a bundle and a name of its own."""
@@ -111,13 +112,14 @@ def read_config(path: Path) -> AgentConfig:
 
     config = read_toml(path, AgentConfig)
     shared = msgspec.to_builtins(SiteConfig(**{k: getattr(config, k) for k in SiteConfig.__struct_fields__}))
-    tables = tomllib.loads(path.read_text(encoding="utf-8-sig")).get("sites", ()) if config.sites else ()
+    tables = read_table(path).get("sites", ()) if config.sites else ()
     try:
         sites = [msgspec.convert(_overlay(shared | {"site": ""}, table), SiteConfig) for table in tables]
     except msgspec.ValidationError as error:
         raise MorfError(f"{path}: a site's settings do not go with the shared ones: {error}") from error
     return replace(
         config,
+        source=str(path),
         bundle=located(config.bundle),
         state=located(config.state),
         broker=config.broker.relative_to(path.parent),

@@ -74,6 +74,18 @@ def test_a_mistake_in_the_sites_is_named(tmp_path, text, options, complaint):
         load_config(written(tmp_path, text), **options)
 
 
+def test_a_utf_16_config_with_sites_is_read(tmp_path):
+    expected = load_config(path := written(tmp_path, FLEET))
+    path.write_text(FLEET, encoding="utf-16", newline="\r\n")
+    assert load_config(path) == expected
+
+
+def test_a_bad_mapping_names_the_config_file(site, tmp_path):
+    path = written(tmp_path, '[[inputs]]\nsensors.m3 = "Strain(1)"')
+    with pytest.raises(MorfError, match=r'agent\.toml.*inputs\[0\].*Did you mean "M3"'):
+        Agent(load_config(path, bundle=site.bundle, site="deck"))
+
+
 def test_the_reference_config_shows_every_key_at_its_default(tmp_path):
     def compare(shown, defaults):
         assert shown.keys() == defaults.keys()
@@ -85,7 +97,7 @@ def test_the_reference_config_shows_every_key_at_its_default(tmp_path):
 
     text = re.sub(r"^# (\w+ = |\[\[?[\w.]+\]\]?$)", r"\1", REFERENCE.read_text(), flags=re.M)
     shown = tomllib.loads(text)
-    compare(shown, msgspec.json.decode(msgspec.json.encode(AgentConfig())))
+    compare(shown | {"": ""}, msgspec.json.decode(msgspec.json.encode(AgentConfig())))  # "" is the source
     assert shown["model"]["samples"] == Settings().sample_count
     assert read_config(written(tmp_path, text)).sites  # the examples are valid too
     assert load_config(REFERENCE).bundle == str(REFERENCE.parent / shown["bundle"])

@@ -109,7 +109,12 @@ def test_a_name_is_written_as_text_and_read_back_as_it_was(tmp_path, name):
     [
         ("sample = 9", 'unknown key "sample".*Did you mean "samples"'),
         ("[history]\nwaiting = 1", 'history: unknown key "waiting".*Did you mean "weighting"'),
-        ('steps = "4"', "steps: Expected `int`"),
+        ('steps = "4"', "steps: write a whole number without quotes"),
+        ('samples = "64"', r"samples: write a whole number without quotes\.$"),
+        ("\nsteps\u00a0= 4", "line 2.*a no-break space"),
+        ("steps = \u201c4\u201d", "left double quotation mark"),
+        ('steps = "C:\\models"', "single quotes"),
+        ("```toml\nsteps = 4", "Remove the line"),
         ("steps = 0", "steps is 0"),
         ("steps 4", "not valid TOML.*line 1"),
     ],
@@ -117,6 +122,12 @@ def test_a_name_is_written_as_text_and_read_back_as_it_was(tmp_path, name):
 def test_a_bad_config_is_refused_at_its_key(tmp_path, text, message):
     with pytest.raises(MorfError, match=message):
         read_toml(written(tmp_path, text), Settings)
+
+
+def test_a_legacy_byte_in_a_config_is_placed(tmp_path):
+    (path := tmp_path / "a.toml").write_bytes("steps = 4\n# µm".encode("cp1252"))
+    with pytest.raises(MorfError, match="line 2: this is not UTF-8"):
+        read_toml(path, Settings)
 
 
 def test_the_sample_training_config_names_every_option_and_changes_nothing():
