@@ -5,7 +5,7 @@ import msgspec
 import pytest
 
 from edge_runtime.manifest import Sensor
-from tests.inputs.rig import Rig, beam, read
+from tests.inputs.rig import Rig, beam, manifest_in, read
 from tests.structures import START
 
 T = int(START)
@@ -128,7 +128,7 @@ def test_senml_counts_small_times_back_from_now():
     ("format", "payload", "reason"),
     [
         ("value", "1,5", "not a number"),
-        ("value", "1 234", "not a known unit"),
+        ("value", "1 234", "not a number"),
         ("value", {"value": 1, "when": T}, "time_key"),
         ("value", {"v": 1}, "value_key"),
         ("json", {"time": [T, T + 1], "values": {"w4": [1]}}, "each of the 2 times"),
@@ -205,3 +205,13 @@ def test_published_samples_are_read(outside_data):
     assert sample("campbell-geojson_cr6.json", "geojson", "PTemp") == [(1653382380, 26.91)]
     cr6 = sample("campbell-csijson_cr6.json", "csijson", "WS_ms", "m/s", timezone="+01:00")
     assert cr6 == [(1491483600, 6.718)]
+
+
+@pytest.mark.parametrize("text", ["1 234.5", "1700000000 1.2", "1.5 -2.5", "1 000 mV"])
+def test_a_second_number_is_not_taken_for_a_unit(text):
+    rig = read("value", text, topic="w4", sensors={"w4": {"gain": 2, "unit": "m"}})
+    assert (rig.events, "is not a number" in rig.refusals[0]) == ([], True)
+
+
+def test_a_unit_may_begin_with_a_digit():
+    assert read("value", "2 1/km", topic="w4", manifest=manifest_in("1/m")).events == [(0, {"w4": 0.002})]

@@ -1,5 +1,6 @@
 """The formats with no standard behind them: JSON rows, and one value on each topic."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ ROW = '{"time": 1700000000.25, "values": {"S01": 1.2}}'
 VALUE = '{"time": 1700000000.25, "value": 1.2}'
 TIME_KEYS = ("time", "timestamp", "ts")
 _ABSENT = object()
+_MORE_DIGITS = re.compile(r"\s*(?!1\s*/|1e-|10\^|1$)[-+]?[.,]?\d")  # but 1/m, 1e-6, 10^-6 and 1 are units
 
 
 def parse_json(message: Message, config: InputConfig) -> Iterator[Item]:
@@ -51,6 +53,8 @@ def _bare(message: Message) -> Sample:
     text = read_text(message.payload).strip('"')
     number, _, unit = text.partition(" ")
     try:
+        if _MORE_DIGITS.match(unit):  # "1 234.5", or a time and a value: a unit that is set would hide that
+            raise ValueError(text)
         return Sample(message.topic, float(number), message.leaf, unit.strip())
     except ValueError:
         if any(character.isdigit() for character in text):
