@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from edge_runtime.agent.endpoint import BrokerConfig
 
 STATUS_SECONDS = 5
+SILENCE_SECONDS = 120
 
 
 @click.command()
@@ -65,8 +66,13 @@ def _check_online(client: "Client", site: str) -> None:
 
 
 def _outcome(client: "Client", id: str) -> dict[str, Any]:
-    while True:
+    """The command may be dropped unseen, and its last report may pass while we are disconnected."""
+    running, heard = False, time.monotonic()
+    while running or time.monotonic() < heard + SILENCE_SECONDS:
         for topic, body in client.receive(1):
+            if topic == "status":
+                heard = time.monotonic() if running else heard
+                running = bool(body.get("tare", {}).get("running"))
             if topic == "rejected" and id in str(body.get("excerpt")):
                 raise MorfError(f"The agent refused the tare. {body['reason']}")
             if topic != "tare" or body.get("id") != id:
@@ -76,3 +82,7 @@ def _outcome(client: "Client", id: str) -> dict[str, Any]:
             if body["state"] != "started":
                 raise MorfError(f"The tare did not finish. {body.get('reason', 'Another replaced it.')}")
             click.echo(f"Averaging {body['seconds']:g} s of readings. It goes on if you leave.", err=True)
+    raise MorfError(
+        f"No word of the tare for {SILENCE_SECONDS:g} s. See `tare` in the site's status, "
+        "and check that the broker lets you write cmd/tare and read tare."
+    )

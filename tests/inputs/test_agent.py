@@ -116,3 +116,11 @@ def test_morf_tare_zeroes_offset_gauges_and_starts_the_history_afresh(site, tmp_
         tared = [Reading(r.time, {n: r.values[n] - zeros[n] for n in NAMES}) for r in [quiet[-1], *loaded]]
         assert essence(tap.wait("reconstruction", 24)[20:]) == offline(site, tared)
         assert "8 zeros cleared" in run("--clear").output
+
+
+def test_morf_tare_gives_up_when_its_command_is_never_answered(mosquitto, monkeypatch):
+    monkeypatch.setattr("edge_runtime.agent.tare_command.SILENCE_SECONDS", 0.01)
+    with Tap(mosquitto.url) as tap:
+        tap.publish({"state": "online"}, topic="status", retain=True)  # left by an agent that is gone
+        outcome = CliRunner().invoke(tare, ["--site", "deck", "--broker", mosquitto.url, "--clear"])
+    assert "No word of the tare" in str(outcome.exception)
