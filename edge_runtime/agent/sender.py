@@ -1,8 +1,9 @@
 """A window over the outbox, for one connection."""
 
+import math
 import time
 
-from edge_runtime.agent import topics
+from edge_runtime.agent import structure, topics
 from edge_runtime.agent.connection import Connection, Message
 from edge_runtime.agent.pipeline import Pipeline
 
@@ -16,8 +17,9 @@ class Sender:
     """Sends the outbox in order. A message leaves it only when the broker has accepted it."""
 
     def __init__(self, connection: Connection, pipeline: Pipeline) -> None:
+        self.describe_at = math.inf  # when to offer a refused `structure` again
         self._blocked: str | None = None  # why the broker is refusing the outbox
-        self._denied, self._denied_until = "", 0.0  # and why, lately, a message that is not kept there
+        self._denied, self._denied_until = "", 0.0  # and why, lately, a message that is given up
         self._connection, self._pipeline, self._ledger = connection, pipeline, pipeline.ledger
         self._rows: dict[int, int] = {}  # ticket -> outbox number
         self._refused: list[int] = []
@@ -32,9 +34,12 @@ class Sender:
     def settle(self) -> None:
         """Remove what has been accepted. If a power cut undoes this, the messages are only repeated."""
         for refusal in self._connection.take_refused():
-            if (seq := self._rows.pop(refusal.ticket, None)) is None:
-                if not refusal.too_large:
-                    self._denied, self._denied_until = refusal.reason, time.monotonic() + DENIED_SECONDS
+            seq = self._rows.pop(refusal.ticket, None)
+            if seq is None or refusal.too_large:
+                self._denied, self._denied_until = refusal.reason, time.monotonic() + DENIED_SECONDS
+            if seq is None:
+                if refusal.message.topic == structure.TOPIC:
+                    self.describe_at = time.monotonic() + DENIED_SECONDS / 2
             elif refusal.too_large:
                 self._oversize.append(seq)
             else:

@@ -1,5 +1,6 @@
 """One site's loop: take messages in, serve them, send the results, and stay connected."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -70,7 +71,9 @@ class Session:
     def _serve(self, connection: Connection, sender: Sender, listening: bool) -> None:
         pipeline, status, described = self._pipeline, self._status, None
         while not self._bell.stopping and listening == self._taking == pipeline.room.to_take:
-            if news := described != (described := pipeline.bundle.id):
+            news = described != (described := pipeline.bundle.id)
+            if news or time.monotonic() >= sender.describe_at:
+                sender.describe_at = math.inf
                 self._describe(connection)
             if news or status.due <= 0:
                 self._note("online" if listening else "disk_full", sender.problem)

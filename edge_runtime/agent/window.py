@@ -62,7 +62,10 @@ class Window:
         self.in_flight[ticket] = message
         size = HEADER_BYTES + len(full_topic(self._prefix, message.topic).encode()) + len(message.payload)
         if size > self.max_packet_bytes:  # the broker would hang up
-            self._refuse(ticket, f"{size} bytes are over the limit of {self.max_packet_bytes}", True)
+            remedy = "Raise broker.max_packet_bytes, and the broker's own limit"
+            self._refuse(
+                ticket, f"{size} bytes are over the limit of {self.max_packet_bytes}. {remedy}", True
+            )
         else:
             self._unsent.append(ticket)
             self._fill()

@@ -12,6 +12,7 @@ from benchmarks.campaign.run import Campaign, Plan
 from benchmarks.campaign.wiretap import Wiretap
 from edge_runtime import MorfError, Reconstructor
 from edge_runtime.agent import sender
+from edge_runtime.agent.client import Client
 from edge_runtime.agent.connection import Connection
 from edge_runtime.agent.endpoint import BrokerConfig
 from edge_runtime.agent.service import Agent, running
@@ -189,7 +190,7 @@ def test_a_message_too_large_for_the_broker_does_not_block_the_outbox(site, read
             store.outbox.put("reconstruction", b" " * 20_000)
         with running(config):
             assert tap.wait("reconstruction")[0]["id"] == readings[0].id
-            tap.status(unpublished=1)
+            wait_for(lambda: "max_packet_bytes" in (tap.status(unpublished=1)["problem"] or ""))
 
 
 def test_results_that_the_broker_denies_wait_until_it_allows_them(site, readings, tmp_path, monkeypatch):
@@ -210,7 +211,8 @@ def test_results_that_the_broker_denies_wait_until_it_allows_them(site, readings
         wait_for(lambda: (tap.status()["problem"], tap.status()["outbox"]) == (None, 0))
 
 
-def test_a_denied_message_outside_the_outbox_is_named_too(site, tmp_path):
+def test_a_denied_message_outside_the_outbox_is_named_until_it_is_allowed(site, tmp_path, monkeypatch):
+    monkeypatch.setattr(sender, "DENIED_SECONDS", 0.3)
     (rules := tmp_path / "rules").write_text("topic readwrite #\ntopic deny morf/deck/structure\n")
     settings = f"listener {{port}} 127.0.0.1\nallow_anonymous true\nacl_file {rules}"
     with (
@@ -218,6 +220,11 @@ def test_a_denied_message_outside_the_outbox_is_named_too(site, tmp_path):
         running(configure(site, tmp_path, broker.url)) as agent,
     ):
         assert "morf/deck/structure" in wait_for(lambda: agent.snapshot()["deck"]["problem"])
+        rules.write_text("topic readwrite #\n")
+        broker.child.process.send_signal(signal.SIGHUP)
+        with Client(broker.url, "deck", ["structure"]) as viewer:
+            wait_for(lambda: viewer.receive(0.1), "the structure")
+        wait_for(lambda: agent.snapshot()["deck"]["problem"] is None)
 
 
 def test_a_damaged_store_is_reported_and_the_agent_serves(site, readings, mosquitto, tmp_path):
