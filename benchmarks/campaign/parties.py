@@ -42,23 +42,25 @@ class Broker:
             self.port: int = probe.getsockname()[1]
         self.start()
 
-    def start(self) -> None:
+    def start(self, more: str = "") -> None:
+        """`more` follows Mosquitto's settings."""
         self._child = (
-            EmbeddedBroker(self._folder, self.port).child if self._kind == "nats" else self._mosquitto()
+            EmbeddedBroker(self._folder, self.port).child if self._kind == "nats" else self._mosquitto(more)
         )
+        self.pid = self._child.process.pid
 
     def stop(self, kill: bool = False) -> None:
         if kill:
             self._child.process.kill()
         self._child.stop()
 
-    def _mosquitto(self) -> Child:
+    def _mosquitto(self, more: str) -> Child:
         if not (program := shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")):
             raise MorfError("Mosquitto is not installed: apt-get install mosquitto.")
         text = (ROOT / "configs/mosquitto.conf").read_text()
         text = re.sub(r"(?m)^listener 1883", f"listener {self.port}", text)
         text = re.sub(r"(?m)^persistence_location .*", f"persistence_location {self._folder}/", text)
-        (settings := self._folder / "mosquitto.conf").write_text(f"user {getpass.getuser()}\n{text}")
+        (settings := self._folder / "mosquitto.conf").write_text(f"user {getpass.getuser()}\n{text}{more}")
         with (journal := self._folder / "mosquitto.log").open("w") as stream:
             child = Child([program, "-c", str(settings)], stdout=stream, stderr=stream)
         wait_for("Mosquitto to start", lambda: " running" in journal.read_text())
