@@ -65,8 +65,11 @@ class Domain:
 
 
 def whole(label: str) -> str:
-    """Without the ".0" that a spreadsheet gives a whole number."""
-    return re.sub(r"^(\d+)[.,]0$", r"\1", label)
+    """A whole number without the ".0" of a spreadsheet or the exponent of `numpy.savetxt`. Not so 1.000."""
+    if re.fullmatch(r"\d+[.,](0|00|0{4,})?|\d\.\d+[eE]\+0\d", label):
+        number = float(label.replace(",", "."))
+        return re.split("[.,]", f"{number:f}" if "+" in label else label)[0] if number.is_integer() else label
+    return label
 
 
 def in_space(coords: Matrix) -> Matrix:

@@ -16,6 +16,7 @@ from edge_runtime.posterior.reference import Reference
 from edge_runtime.readings.reading import Reading
 from edge_runtime.reconstruction import Reconstruction
 from edge_runtime.reconstructor import Reconstructor
+from edge_runtime.units import same_unit
 from training.domain import Domain
 from training.scores import Gaussian, Scores, scored_rows, tally
 from training.snapshots import Snapshots
@@ -120,7 +121,7 @@ def truth_at(bundle: Bundle, truth: Snapshots, events: Indices, rows: Indices) -
         )
     order = np.array([truth.channels.index(name) for name in manifest.channels])
     for name, unit, place in zip(manifest.channels, manifest.units, order, strict=True):
-        if unit and truth.units[place] not in ("", unit):
+        if not same_unit(truth.units[place], unit):
             raise MorfError(f'{truth.path}: "{name}" is in {truth.units[place]}. Convert it to {unit}.')
     truth.domain.check_same_points(Domain.of(truth.path, manifest, bundle.model))
     return values_at(truth, events, order[rows // truth.points] * truth.points + rows % truth.points)

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
@@ -79,6 +79,7 @@ def _places(path: Path, domain: Domain, report: Report, more: list[str]) -> Iter
             column.lower(), {"weight", "unit", "point_name"} - header.keys(), 1, 0.75
         ):
             log.warning('%s: column "%s" is ignored. Did you mean "%s"?', path, column, meant)
+    _check_sums_apart(named)
     for rows in named.values():
         terms = [_term(row, domain, locate) for row in rows]
         unit = stated_unit(rows)
@@ -88,8 +89,18 @@ def _places(path: Path, domain: Domain, report: Report, more: list[str]) -> Iter
             yield rows, _plain(rows[0], terms[0], unit, domain)
 
 
+def _check_sums_apart(named: Mapping[str, list[Row]]) -> None:
+    """A slip in one term's name would leave two parts of a sum, each of which looks whole."""
+    sums: dict[str, Row] = {}
+    for name, (row, *_) in named.items():
+        if row.cells.get("weight") and (other := sums.setdefault(fold(name).rstrip("."), row)) is not row:
+            problem = f'"{name}" is not added to "{other.cells["name"]}" of line {other.line}'
+            log.warning("%s", row.error(f"{problem}. For one sum, spell them alike."))
+
+
 def _term(row: Row, domain: Domain, locate: Locator) -> Term:
-    channel = row.cells["channel"]
+    if not (channel := row.cells["channel"]):
+        raise row.error(f"the channel is empty. Give one of {listing(domain.channels)}, or remove the row.")
     if len(alike := [name for name in domain.channels if fold(name) == fold(channel)]) == 1:
         channel = alike[0]
     if channel not in domain.channels:
@@ -124,7 +135,7 @@ def _merged(row: Row, terms: Sequence[Term]) -> tuple[Term, ...]:
 def _sum(row: Row, terms: tuple[Term, ...], unit: str, domain: Domain) -> Probe:
     """`unit` only names the result, so weights that seem to leave out its conversion get a warning."""
     largest = max(terms, key=lambda term: abs(term.weight))
-    own = domain.unit(largest.channel)
+    own = _own_unit(domain, largest.channel)
     with suppress(UnitError):
         needed, given = math.log10(conversion(own, unit).scale), math.log10(abs(largest.weight))
         if abs(needed) >= 2 and abs(given) < 1:
@@ -135,12 +146,21 @@ def _sum(row: Row, terms: tuple[Term, ...], unit: str, domain: Domain) -> Probe:
 
 def _plain(row: Row, term: Term, unit: str, domain: Domain) -> Probe:
     """A field value, in the channel's unit or converted to another."""
-    own = domain.unit(term.channel)
+    own = _own_unit(domain, term.channel)
+    unit = "" if unit == domain.unit(term.channel) else unit
     change = _conversion(row, own, unit, "Correct the unit, or give the weight that leads to it.")
+    if unit and not own:
+        problem = f'nothing is converted to {unit}, since the unit of "{term.channel}" is not known'
+        log.warning("%s", row.error(f"{problem}. Unless that is it, state the snapshots' `units`."))
     if change.offset:
         raise row.error(f"{own} and {unit} have different zeros, which a weight cannot mend. Use {own}.")
     terms = () if change.scale == 1 else (Term(term.channel, term.point, change.scale),)
-    return Probe(row.cells["name"], term.channel, term.point, terms=terms, unit="" if unit == own else unit)
+    return Probe(row.cells["name"], term.channel, term.point, terms=terms, unit=unit)
+
+
+def _own_unit(domain: Domain, channel: str) -> str:
+    """A channel's "-" is a pure number, as it is when readings are converted to it."""
+    return "1" if domain.unit(channel) == "-" else domain.unit(channel)
 
 
 def _noise(rows: Sequence[Row], unit: str) -> float:

@@ -49,7 +49,8 @@ class Locator:
         return point
 
     def _numbered(self, row: Row) -> int:
-        text, named, points = whole(row.cells["point"]), self._domain.named, self._domain.points
+        cell, named, points = row.cells["point"], self._domain.named, self._domain.points
+        text = cell if cell in named else whole(cell)
         if text in named and not text.isdecimal():
             return self._named(row, text)
         if not text.lstrip("+-")[:1].isdecimal():

@@ -30,7 +30,7 @@ class _Column:
 
 
 class Marks:
-    """`expected` is the model's range for each sensor, and `values()` the file's, both in the file's units."""
+    """`expected` is the model's range for each sensor, and `values()` the readings, in the file's units."""
 
     def __init__(
         self,

@@ -40,6 +40,34 @@ def test_a_point_is_found_by_index_name_or_coordinates(tmp_path, caplog):
     assert "1.27 away, more than the mesh's spacing" in caplog.text
 
 
+def test_a_sum_split_by_a_slip_in_its_name_gets_a_warning(tmp_path, caplog):
+    read_probes(written(tmp_path, "name,channel,point,weight\ntilt,w,1,1\nTilt,w,3,-1\n"), DOMAIN)
+    assert 'line 3: "Tilt" is not added to "tilt" of line 2' in caplog.text
+
+
+def test_a_unit_that_nothing_can_be_converted_to_gets_a_warning(tmp_path, caplog):
+    unitless = Domain(Path("s.npz"), ["w"], [""], 3)
+    read_probes(written(tmp_path, "name,channel,point,unit\nsag,w,1,mm\n"), unitless)
+    assert "line 2: nothing is converted to mm" in caplog.text
+
+
+def test_a_row_with_no_channel_is_refused_with_a_remedy(tmp_path):
+    with pytest.raises(MorfError, match=r"line 3: the channel is empty. Give one of w, Mx"):
+        read_probes(written(tmp_path, "name,channel,point\nsag,w,1\nTotal,,1\n"), DOMAIN)
+
+
+def test_a_station_that_is_named_by_a_decimal_is_no_index(tmp_path):
+    domain = Domain(Path("s.npz"), ["w"], [""], 3, ["0.0", "0.5", "1.0"])
+    assert read_probes(written(tmp_path, "name,channel,point\na,w,1.0\n"), domain)[0].point == 2
+
+
+def test_a_gauge_in_microstrain_reads_a_channel_of_pure_numbers(tmp_path):
+    domain = Domain(Path("s.npz"), ["eps"], ["-"], 3)
+    text = "name,channel,point,unit,noise\na,eps,1,um/m,2\nb,eps,1,-,2e-6\n"
+    gauge, plain = read_sensors(written(tmp_path, text), domain)
+    assert (gauge.terms, gauge.noise, plain) == ((Term("eps", 1, 1e6),), 2, Sensor("b", "eps", 1, 2e-6))
+
+
 def test_node_numbers_are_names_only_in_their_own_column(tmp_path, caplog):
     domain = Domain(Path("s.csv"), ["w"], [""], 3, ["1", "2", "3"])
     assert read_probes(written(tmp_path, "name,channel,point_name\na,w,2.0\n"), domain)[0].point == 1

@@ -142,6 +142,15 @@ def test_a_step_that_is_not_like_the_first_is_refused(tmp_path, last, message):
         read_snapshots(tmp_path)
 
 
+def test_a_table_in_a_meshs_order_stays_in_it(tmp_path, caplog):
+    meshio.write(tmp_path / "m.vtu", meshio.Mesh(np.eye(3) * [1, 2, 3], [("triangle", [[0, 1, 2]])]))
+    (tmp_path / "s.csv").write_text("node,w\n30,1\n10,2\n20,3\n")
+    (tmp_path / "d.toml").write_text('files = "s.csv"\nmesh = "m.vtu"')
+    snapshots = read_snapshots(tmp_path / "d.toml")
+    assert snapshots.read(np.arange(1))[0, 0].tolist() == snapshots.coords.sum(axis=1).tolist()
+    assert "not sorted by number" in caplog.text
+
+
 def test_the_parts_of_a_step_are_not_taken_for_events(tmp_path):
     with pytest.raises(MorfError, match="splits each step into parts"):
         read_snapshots(write_pvd(tmp_path, '<DataSet timestep="0" part="1" file="other.vtu"/>'))

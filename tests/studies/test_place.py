@@ -57,6 +57,19 @@ def test_the_curve_is_what_new_events_show(site, tmp_path):
         assert steps[count]["validation_nrmse"] == pytest.approx(true, rel=0.15)
 
 
+def test_a_layout_on_numbered_nodes_is_read_back_without_a_doubt(tmp_path, caplog):
+    snapshots = write_fields(tmp_path / "s.npz", beam(40, 0), points=np.arange(1, 26))
+    sensors, steps = place(snapshots, tmp_path, "--count", 1, "--measure", "M=2e3")
+    assert sensors[0].point == steps[1]["point"]
+    assert not caplog.text
+
+
+def test_a_channel_that_never_varies_cannot_be_measured(tmp_path):
+    snapshots = write_fields(tmp_path / "s.npz", beam(40, 0) * [[0], [1]])
+    options = ["--count", 1, "--measure", "w=1", "--out", tmp_path / "s.csv"]
+    assert "Measure another channel" in morf("place", snapshots, *options, fails=True).output
+
+
 def test_truncation_that_neighbours_share_is_not_averaged_away(tmp_path):
     """One mode is kept. Points 0 and 1 see it best, but through the same left-out disturbance."""
     mode, shared, own = np.random.default_rng(0).normal(size=(3, 2000, 1))

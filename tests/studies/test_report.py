@@ -77,6 +77,13 @@ def test_sensors_out_of_calibration_make_a_model_unfit(site, tmp_path):
     assert "Not fit to deploy.\n  Each channel's NRMSE: 5" in printed.stdout
 
 
+def test_truth_may_spell_a_unit_another_way_but_not_be_in_another(site, tmp_path):
+    truth = write_fields(tmp_path / "t.npz", beam(2, 1), units=["metres", "Nm"])
+    morf("evaluate", site.bundle, truth)
+    write_fields(truth, beam(2, 1), units=["m", "kNm"])
+    assert "Convert it to N m" in morf("evaluate", site.bundle, truth, fails=True).output
+
+
 def test_refused_readings_count_against_a_model(site, tmp_path):
     fields = beam(60, 5)
     rows = np.c_[START + np.arange(60), measured(fields, 0)]

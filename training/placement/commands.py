@@ -84,6 +84,11 @@ def place(
         bars.update(task, completed=POWER_PASSES + 4)
         if noises:
             anywhere = offers.at_points(offers.reachable(data, study.pod, list(noises), seed), noises)
+            if not anywhere:
+                raise MorfError(
+                    f"--measure: no point on the outside of {snapshots} has {' and '.join(noises)} with a "
+                    "value that varies. Measure another channel."
+                )
             listed = _enough(offers.beside(anywhere, present), count)
         target = Target.probes(study.pod, aim) if aim else Target.field(study.pod, aimed, seed)
         task = bars.add_task("Placing", total=1)

@@ -14,11 +14,15 @@ from training.placement.study import Placement
 
 def write_sensors(path: Path, placement: Placement, domain: Domain) -> None:
     """The fixed sensors and then the chosen ones. Only the columns that some row needs are written."""
+    # Beside node numbers, an index alone could be a mistake, and training would warn of it.
+    numbered = len(domain.named) == domain.points and all(map(str.isdecimal, domain.named))
+    names = list(domain.named) if numbered else [""] * domain.points
     rows = [
         {
             "name": as_text(sensor.name),
             "channel": as_text(term.channel),
             "point": term.point,
+            "point_name": names[term.point],
             "noise": sensor.noise,
             "weight": term.weight if sensor.terms else "",
             "unit": as_text(sensor.unit),

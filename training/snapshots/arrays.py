@@ -4,11 +4,14 @@ import logging
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from datetime import UTC
 from pathlib import Path
 
 import numpy as np
 
 from edge_runtime.errors import MorfError, did_you_mean, listing
+from edge_runtime.readings.times import instants
+from edge_runtime.recordings.dates import plain_date
 from edge_runtime.units import UnitError, conversion
 from training.snapshots.axes import Axes, find_axes, stated_axes
 from training.snapshots.description import LABELS, OF_EVENTS, TEXT, Description
@@ -109,8 +112,7 @@ def _labels(path: Path, variables: Variables, description: Description) -> dict[
         if variable := _lookup(variables, description.name_of(key)):
             values = variable.whole()
             if key == "time" and variable.unit and values.dtype.kind in "fiu":
-                with suppress(UnitError):
-                    values = values * conversion(variable.unit.partition(" since")[0], "s").scale
+                values = _seconds(values, variable.unit)
             # In mesh tools `points` are the positions, and those of 2 or 3 dimensions cannot be names.
             positions = key == "points" and values.ndim == 2 and min(values.shape) > 1
             labels["coords" if positions else key] = tidy(str(path), "coords" if positions else key, values)
@@ -119,6 +121,16 @@ def _labels(path: Path, variables: Variables, description: Description) -> dict[
     if "mask" in variables and "masked" not in labels | description.given:
         log.warning("%s: `mask` is ignored. Name it `masked`, true where there is no value.", path)
     return labels
+
+
+def _seconds(values: np.ndarray, unit: str) -> np.ndarray:
+    """From a unit such as netCDF's "hours since 2024-01-31", as far as it is understood."""
+    step, _, origin = unit.partition(" since ")
+    with suppress(UnitError):
+        values = values * conversion(step, "s").scale
+        if start := plain_date(origin):
+            return values + instants(start.time, UTC)[0]
+    return values
 
 
 def _field_arrays(

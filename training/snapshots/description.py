@@ -4,6 +4,7 @@ import glob
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from pathlib import Path
 
 import msgspec
@@ -11,11 +12,14 @@ import numpy as np
 
 from edge_runtime.config import read_toml
 from edge_runtime.errors import MorfError
-from edge_runtime.tables import read_rows
+from edge_runtime.tables import Row, read_rows
+from edge_runtime.tables.numbers import is_number
+from training.domain import whole
 from training.snapshots.numpy_files import npy_variable
+from training.snapshots.roles import OF_EVENTS, role_of
 
-OF_EVENTS = ("time", "run", "regime")
-LABELS = ("channels", "units", "points", "coords", "masked", *OF_EVENTS)
+OF_POINTS = ("points", "coords", "masked")
+LABELS = ("channels", "units", *OF_POINTS, *OF_EVENTS)
 TEXT = (".csv", ".tsv", ".txt")
 # What a folder is searched for, in turn.
 PATTERNS = (
@@ -60,6 +64,7 @@ class Description:
     axes: list[str] = field(default_factory=list)
     names: dict[str, str] = field(default_factory=dict)  # of labels that the files call something else
     given: dict[str, np.ndarray] = field(default_factory=dict)  # labels that are not in the files
+    listed: dict[str, list[str]] = field(default_factory=dict)  # the points that a given label's table names
     units: dict[str, str] = field(default_factory=dict)
     mesh: Path | None = None
     side_files: list[Path] = field(default_factory=list)
@@ -91,42 +96,61 @@ class Description:
             self.given[key] = np.array(value)
         elif isinstance(value, str) and Path(value).suffix.lower() in (".npy", *TEXT):
             self.side_files.append(self.path.parent / value)
-            self.given[key] = _side_file(self.side_files[-1], key)
+            self._take_file(key, self.side_files[-1])
         elif isinstance(value, str):
             self.names[key] = value
+
+    def _take_file(self, key: str, path: Path) -> None:
+        """A `.npy` array, or a table's column: `x`, `y` and `z` for coords, and else the one of that name."""
+        if path.suffix.lower() == ".npy":
+            self.given[key] = npy_variable(path).whole()
+            return
+        column, *more = [*"xyz"] if key == "coords" else [key.removesuffix("s")]
+        rows = list(read_rows(path, [column], more, with_units=["time", *"xyz"]))
+        self.given[key] = np.array([_cell(row, column) for row in rows])
+        naming = [name for row in rows[:1] for name in row.cells if role_of(name) == "points"]
+        if naming and key in ("coords", "masked"):
+            self.listed[key] = [whole(row.cells[naming[0]]) for row in rows]
 
 
 def _several(value: str | Sequence[str]) -> list[str]:
     return [value] if isinstance(value, str) else list(value)
 
 
-def _side_file(path: Path, key: str) -> np.ndarray:
-    """A `.npy` array, or a table's column: `x`, `y` and `z` for coords, and else the one of that name."""
-    if path.suffix.lower() == ".npy":
-        return npy_variable(path).whole()
-    if key == "coords":
-        rows = read_rows(path, ["x"], ["y", "z"], with_units=[*"xyz"])
-        return np.array([[row.number(axis) for axis in "xyz" if axis in row.cells] for row in rows])
-    column = key.removesuffix("s")
-    return np.array([row.cells[column] for row in read_rows(path, [column])])
+def _cell(row: Row, column: str) -> str | list[float]:
+    if column == "x":
+        return [row.number(axis, row.units.get("x", "")) for axis in "xyz" if axis in row.cells]
+    text = row.cells[column]
+    return repr(row.number(column, "s")) if column == "time" and is_number(text) else whole(text)
 
 
 def _matches(base: Path, pattern: str = "") -> list[Path]:
     """A file, the matches of a pattern, or a folder's results, with numbers in names sorted by value."""
     path = base / pattern
     if path.is_dir():
-        searches = (sorted(path.glob(depth + kind)) for depth in ("", "*/") for kind in PATTERNS)
+        searches = (sorted(path.glob(depth + _any_case(kind))) for depth in ("", "*/") for kind in PATTERNS)
         found = next(filter(None, searches), [])
         problem = "has no result files (.pvd, .xdmf, .vtu, .vtk, .npz, .h5, .mat, .csv or fields.npy)"
     elif path.exists():
         return [path]
     else:
-        whole = str(Path(glob.escape(str(base))) / pattern) if pattern else str(base)
-        found = [file for match in glob.glob(whole, recursive=True) for file in _matches(Path(match))]  # noqa: PTH207
+        full = str(Path(glob.escape(str(base))) / pattern) if pattern else str(base)
+        found = [file for match in glob.glob(full, recursive=True) for file in _matches(Path(match))]  # noqa: PTH207
         problem = "No such file or directory"
     found = [file for file in found if not file.name.startswith(".")]
     if not found:
         raise MorfError(f"{path}: {problem}. Check the path.")
+    return _in_order(found)
+
+
+def _any_case(pattern: str) -> str:
+    return re.sub("[a-z]", lambda letter: f"[{letter[0]}{letter[0].upper()}]", pattern)
+
+
+def _in_order(files: list[Path]) -> list[Path]:
+    """t0.15 is before t0.2. But no decimal is written as 2.10 beside 2.9: those are two counts."""
+    counts = any(re.search(r"\d\.\d+0(?!\d)", file.name) for file in files)
+    number = re.compile(r"(\d+)" if counts else r"(\d+(?:\.\d+)?)")
     return sorted(
-        found, key=lambda file: [int(s) if s.isdecimal() else s for s in re.split(r"(\d+)", str(file))]
+        files, key=lambda file: [Decimal(s) if n % 2 else s for n, s in enumerate(number.split(str(file)))]
     )

@@ -33,7 +33,9 @@ def hdf5_variables(path: Path) -> dict[str, Variable]:
             holders = [file[name] for name in found if name.rpartition("/")[2] == "fields"]
             for holder in (*holders, *(holder.parent for holder in holders), file):
                 for key in {*LABELS, "axes"} & set(holder.attrs):
-                    found.setdefault(key, Variable.of(np.asarray(holder.attrs[key])))
+                    value = np.asarray(holder.attrs[key])
+                    if key != "units" or value.size > 1 or holder not in holders:  # else the array's own unit
+                        found.setdefault(key, Variable.of(value))
     return found
 
 

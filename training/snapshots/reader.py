@@ -1,6 +1,7 @@
 """`read_snapshots`: any of the formats, with what a description adds, checked."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -30,6 +31,9 @@ def read_snapshots(path: str | Path) -> Snapshots:
     if description.mesh:
         piece = _on_mesh(piece, description.mesh)
     given = {key: tidy(str(path), key, values) for key, values in description.given.items()}
+    for key, listed in description.listed.items():
+        if "points" in piece.labels and "points" not in given:
+            given[key] = given[key][_rows_of(piece, listed, f"{path}: `{key}`")]
     labels = piece.labels | given
     lengths = dict(zip(("events", "channels", "points"), piece.fields.shape, strict=True))
     for key in (key for key in labels if key in AXIS_OF):
@@ -73,6 +77,19 @@ def _pieces(description: Description) -> Iterator[Piece]:
         else:
             known = [*OPENERS, *mesh_files.SUFFIXES, ".toml"]
             raise MorfError(f"{path} is of no known kind. Give a file that ends in {listing(known, 20)}.")
+
+
+def _rows_of(piece: Piece, listed: list[str], table: str) -> list[int]:
+    """The row of each of the results' points, in a table that names its own."""
+    rows = {name: row for row, name in enumerate(listed)}
+    names = texts(piece.labels["points"])
+    if names == listed:
+        return list(range(len(names)))
+    if len(rows) < len(listed) or not rows.keys() >= set(names):
+        counts = Counter(listed)
+        name = next(name for name in (*names, *listed) if counts[name] != 1)
+        raise MorfError(f'{table} has {counts[name]} rows for point "{name}". Give one for each point.')
+    return [rows[name] for name in names]
 
 
 def _check_names(description: Description, kind: str, listed: set[str]) -> None:

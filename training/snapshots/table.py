@@ -13,21 +13,11 @@ from edge_runtime.errors import MorfError, listing
 from edge_runtime.tables import Row, read_rows
 from edge_runtime.tables.numbers import MISSING, is_number
 from training.domain import whole
-from training.snapshots.description import OF_EVENTS, Description
+from training.snapshots.description import OF_EVENTS, OF_POINTS, Description
 from training.snapshots.labels import tidy
 from training.snapshots.piece import Piece, chosen, name_and_unit
+from training.snapshots.roles import SPELLINGS, role_of
 
-# Each column that is not a field, with the spellings that solvers and ParaView give it.
-SPELLINGS = {
-    "event": r"event|step|time ?step|(load ?)?case|frame",
-    "id": "id",
-    "points": r"(point|node|element|cell)( ?(id|label|number|name))?",
-    **{
-        axis: rf"(coord(inate)?s? ?)?{axis}( ?(location|coord(inate)?))?|points ?{n}"
-        for n, axis in enumerate("xyz")
-    },
-    **{key: key for key in OF_EVENTS},
-}
 # These help to find the header among titles.
 USUAL = ("event", "step", "point", "node", *"xyz", *OF_EVENTS)
 
@@ -53,7 +43,8 @@ def table_pieces(path: Path, description: Description) -> Iterator[Piece]:
 
 
 def _is_words(cell: str) -> bool:
-    return not re.search(r"\d", cell) and not MISSING.fullmatch(cell)
+    """As a part's or a job's name, which may end in a number."""
+    return not re.match(r"\W*\d", cell) and not MISSING.fullmatch(cell)
 
 
 def _label(row: Row, column: str) -> str:
@@ -79,17 +70,15 @@ def _roles(row: Row, description: Description) -> dict[str, str]:
         if name not in row.cells:
             raise MorfError(f'{row.path} has no column "{name}" ({listing(row.cells)}). Correct `{key}`.')
     for column in row.cells:
-        plain = re.sub(r"\(.*\)", "", re.sub("[_:]", " ", name_and_unit(column)[0])).strip().lower()
-        for role, spelling in SPELLINGS.items():
-            if re.fullmatch(spelling, plain) and column not in roles.values():
-                roles[f"{role} {column}" if role in roles else role] = column
+        if (role := role_of(column)) and column not in roles.values():
+            roles[f"{role} {column}" if role in roles else role] = column
     if "id" in roles and roles.keys() & {"points", "x"}:
         roles.setdefault("event" if "points" in roles else "points", roles["id"])
     return roles
 
 
-def _values(row: Row, columns: Sequence[str]) -> list[float]:
-    return [math.nan if MISSING.fullmatch(row.cells[column]) else row.number(column) for column in columns]
+def _values(row: Row, columns: Sequence[str], unit: str = "") -> list[float]:
+    return [math.nan if MISSING.fullmatch(row.cells[key]) else row.number(key, unit) for key in columns]
 
 
 def _event_labels(row: Row, roles: dict[str, str]) -> dict[str, np.ndarray]:
@@ -102,7 +91,7 @@ def _event_labels(row: Row, roles: dict[str, str]) -> dict[str, np.ndarray]:
 def _long(
     path: Path, rows: Iterator[Row], roles: dict[str, str], titles: Titles, description: Description
 ) -> Iterator[Piece]:
-    """A column for each channel. Points are sorted by number, or else kept in the first event's order."""
+    """A column for each channel. Every event's points are put in the order of the first's."""
     fields, names = list(titles), [name for name, _ in titles.values()]
     if description.fields:
         arrays = [re.sub(r"[:_.][^:_.]+$", "", name) for name in names]
@@ -120,15 +109,31 @@ def _long(
         labels = _event_labels(event[0], roles)
         if "points" in roles:
             by_name = _by_point(event, roles["points"])
-            first = sorted(by_name, key=int) if all(map(str.isdecimal, by_name)) else by_name
-            order = order or {name: place for place, name in enumerate(first)}
+            order = order or _point_order(path, list(by_name), description, bool(axes))
             labels["points"] = np.array(sorted(by_name, key=lambda name: order.get(name, -1)))
             event = [by_name[name] for name in labels["points"]]
         if axes:
-            labels["coords"] = tidy(str(path), "coords", np.array([_values(row, axes) for row in event]))
+            unit = event[0].units.get(axes[0], "")
+            labels["coords"] = tidy(str(path), "coords", np.array([_values(r, axes, unit) for r in event]))
         values = np.array([_values(row, fields) for row in event]).T[None]
         origin = f"{path}, line {min(row.line for row in event)}"
         yield Piece(origin, path, values, channels, units, labels)
+
+
+def _point_order(path: Path, names: list[str], description: Description, placed: bool) -> dict[str, int]:
+    """Numbers are sorted, unless the description matches something to the points by their order alone."""
+    ordered = sorted(names, key=int) if all(map(str.isdecimal, names)) else names
+    by_order = sorted(description.given.keys() & set(OF_POINTS) - description.listed.keys())
+    by_order += ["mesh"] if description.mesh and not placed else []
+    if by_order and ordered != names:
+        ordered = names
+        if path == description.files[0]:
+            log.warning(
+                "%s: its points are not sorted by number. `%s` is taken to be in their order here.",
+                path,
+                by_order[0],
+            )
+    return {name: place for place, name in enumerate(ordered)}
 
 
 def _by_point(event: list[Row], column: str) -> dict[str, Row]:
@@ -151,9 +156,8 @@ def _wide(
         kept = chosen(description.fields, fields, [channel for channel, _ in places], str(path))
         fields, places = [fields[place] for place in kept], [places[place] for place in kept]
     channels, points = (list(dict.fromkeys(names)) for names in zip(*places, strict=True))
-    if all(map(str.isdecimal, points)):
-        points.sort(key=int)
-    numbers = {name: number for number, name in enumerate(points)}
+    numbers = _point_order(path, points, description, False)
+    points = list(numbers)
     cells = np.array([(channels.index(channel), numbers[point]) for channel, point in places]).T
     units = [""] * len(channels)
     for column, channel in zip(fields, cells[0], strict=True):
