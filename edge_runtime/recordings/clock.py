@@ -1,5 +1,6 @@
 """The time of each record, from dates, counts, a format's own clock or a fixed interval."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime, timedelta, tzinfo
 from functools import cached_property
@@ -34,6 +35,7 @@ class Clock:
         columns = [recording.columns[place] for place in places]
         unit = " ".join(column.unit or time_label(column.label)[1] for column in columns).strip()
         self._header = " ".join([*(column.label for column in columns), unit]).strip()
+        self._in_minutes = bool(re.search(r"(?<![\w:])m(m|in)?:s(s|ec)?\b", self._header, re.IGNORECASE))
         given = given_zone(options.timezone)
         self._zone = stated_zone(self._header) or given
         self._wall = WallClock(self._zone, self._header)
@@ -81,7 +83,7 @@ class Clock:
         counted = self._counts.scale or self._counts.from_start is not None
         if is_number(text) and (counted or not dates.COMPACT.fullmatch(text)):
             return self._count(text)
-        if (seconds := dates.time_of_day(text)) is not None:
+        if (seconds := dates.time_of_day(f"0:{text}" if self._in_minutes else text)) is not None:
             return self._time_of_day(text, seconds)
         return self._dated(self._wall(self._date(text)))
 

@@ -7,7 +7,7 @@ from edge_runtime.tables.names import fold, split_unit
 from edge_runtime.units import is_unit
 
 # One letter after a space or underscore is no unit: S1_N is likelier north than newtons.
-SUFFIX = re.compile(r"(.+?)(?:[\s_]+(?=[^\s_]{2})|\s+in\s+| ?/ ?)([^\s_]+)")
+SUFFIX = re.compile(r"(.+?)(?:, *|[\s_]+(?=[^\s_]{2})|\s+in\s+| ?/ ?)([^\s_]+)")
 
 
 def whole(label: str) -> tuple[str, str]:

@@ -44,8 +44,9 @@ class FileOptions:
             if not isinstance(given[key], Mapping):
                 raise MorfError(f'{key} is {given[key]!r}. Give a dict by sensor, as {{"S01": "..."}}.')
             given[key] = {name: str(value) for name, value in given[key].items()}
-        texts = {key: str(given[key]) for key in given.keys() & {"timezone", "sheet", "start"}}
-        return cls(**given | texts)
+        for key in given.keys() & {"timezone", "sheet", "start"}:
+            given[key] = str(given[key])
+        return cls(**given)
 
     def __post_init__(self) -> None:
         for name, choices in (("date_order", DATE_ORDERS), ("decimal", DECIMAL_MARKS)):

@@ -8,14 +8,16 @@ from pathlib import Path
 
 from edge_runtime.errors import MorfError, listing
 from edge_runtime.tables.grid import Grid, Line, Source, opening, trimmed
-from edge_runtime.tables.names import fold, from_text
+from edge_runtime.tables.names import bare_unit, fold, from_text
 from edge_runtime.tables.numbers import MISSING
 from edge_runtime.tables.text import COMMENT, SPACES, QuoteError, TextFile
 from edge_runtime.tables.workbook import ZIP, sheets
+from edge_runtime.units import is_unit
 
 SEPARATORS = "\t;,|"
 HEADER_WITHIN = 1000  # lines
 DATUM = re.compile(r"[-+\u2212]?[.,]?\d")
+UNITS = re.compile(r"^units?\b:? *|^#$", re.IGNORECASE)  # what a comment may have before its first unit
 REMARKS = {"comment", "comments", "note", "notes", "remark", "remarks"}
 
 Matches = Callable[[list[str]], int]  # how many of a line's cells are columns that the caller looks for
@@ -44,14 +46,34 @@ class Table:
         return Table(self.grid, Line(0, labels), [], self.score)
 
     def body(self) -> Iterator[Line]:
-        """The lines under the header, without comments."""
+        """The lines under the header, without the comments that say nothing of the columns."""
         for line in self.grid.lines():
             if line.number <= self.header.number:
                 continue
-            if COMMENT.match(line.cells[0]):
-                self.note_comment(line)
-            else:
+            if not COMMENT.match(line.cells[0]):
                 yield line
+            elif cells := self._heading(line):
+                yield Line(line.number, cells)
+            else:
+                self.note_comment(line)
+
+    def _heading(self, comment: Line) -> list[str]:
+        """Its cells, if it gives the columns' units, or their names in another order."""
+        cells, labels = _labels(comment.cells, self.source.separator), self.header.cells
+        if sorted(cells) == sorted(labels):
+            return cells if cells != labels else []
+        if self.source.separator != SPACES and len(comment.cells) >= len(labels):
+            cells += [""] * (len(labels) - len(cells))
+        elif len(cells) > len(labels) and UNITS.fullmatch(cells[0]):
+            cells = cells[1:]
+        if len(cells) != len(labels):
+            return []
+        first, *rest = map(bare_unit, [UNITS.sub("", cells[0]), *cells[1:]])
+        stated = [cell for cell in rest if cell not in ("", "-")]
+        if not stated or not all(cell != "1" and is_unit(cell) for cell in stated):
+            return []
+        headed = not first or is_unit(first) or (len(stated) > 1 and not DATUM.match(first))
+        return [first, *rest] if headed else []
 
     def note_comment(self, line: Line) -> None:
         """A whole row may have been put aside on purpose, or may only have a name that starts with #."""

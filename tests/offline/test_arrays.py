@@ -196,11 +196,11 @@ def test_a_long_table_with_uneven_events_is_refused(tmp_path, rows, message):
 
 @pytest.mark.parametrize("separator", [",", " "])
 def test_a_table_that_numpy_saved_keeps_its_header_and_its_node_numbers(tmp_path, separator):
-    header = separator.join(["time", "node", "x", "y", "w", "Mx"])
+    header = "time node x y w Mx\ns - m m mm kNm".replace(" ", separator)
     np.savetxt(tmp_path / "s.txt", long_rows(), delimiter=separator, header=header)
     snapshots = read_snapshots(tmp_path / "s.txt")
     np.testing.assert_array_equal(everything(snapshots), FIELDS)
-    assert snapshots.point_names == ["9", "10", "11", "12", "13"]
+    assert (snapshots.point_names, snapshots.units) == (["9", "10", "11", "12", "13"], ["mm", "kNm"])
 
 
 def test_names_of_jobs_and_parts_are_not_fields(tmp_path):

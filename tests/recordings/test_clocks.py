@@ -207,6 +207,8 @@ def test_counts_run_from_the_start(times):
     assert times(0, 250, header="t [ms]", start=start) == [T, T + 0.25]
     assert times("0:00:00", "0:00:00,25", start=start) == [T, T + 0.25]
     assert times(start, start, interval=0.25) == [T, T + 0.25]
+    assert times("01:30", "01:30,5", header="Time [mm:ss]", start=T) == [T + 90, T + 90.5]
+    assert times("0:01:30", header="Time [hh:mm:ss]", start=T) == [T + 90]
     assert times(0, "0.25") == [0, 0.25]
 
 

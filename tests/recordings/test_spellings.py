@@ -73,6 +73,11 @@ SAME = {
     + SECOND,
     "details under the names": "Name,S1,Süd\nUnit,cm,kN\nRate,1,1\n"
     "2024-01-31 13:45:10,0.05,-1234.5\n2024-01-31 13:45:11,,2\n",
+    "units in a comment": HEADER + "# units: s,cm,kN\n1706708710,0.05,-1234.5\n" + SECOND,
+    "names and units in comments": "# time S1 Süd\n# in situ\n# in mm\n# Units: [s] [cm] [kN]\n"
+    "1706708710 0.05 -1234.5\n1706708711 nan 2\n",
+    "joined files with commented headers": f"# {HEADER}#,mm,kN\n{FIRST}# {HEADER}#,mm,kN\n{SECOND}",
+    "units after a comma": "time;S1, m;Süd,N\n1706708710;5e-4;-1234500\n1706708711;;2000\n",
     "units after a slash": "t/s,S1/m,Süd in N\n1706708710,5e-4,-1234500\n1706708711,,2000\n",
     "units above the names": "Unit,cm,kN\n" + HEADER + "1706708710,0.05,-1234.5\n" + SECOND,
     **{
@@ -195,6 +200,7 @@ def test_a_doubt_is_refused_with_the_option_that_settles_it(read, content, messa
             HEADER + "s,mm,kN\n" + FIRST + HEADER + "s,m,kN\n" + SECOND,
             "line 5: .* stands among the readings",
         ),
+        (f"# {HEADER}{FIRST}# time,Süd,S1\n{SECOND}", "line 3: .* stands among the readings"),
         ("time,S1\n1,2\n" + CLEAN, "line 3: .* stands among the readings"),
         (
             'time,S1,note\n1,2,"windy\n2,3,calm\n3,4,calm\n',

@@ -78,7 +78,10 @@ def _doubts(findings: Findings) -> Iterator[str]:
         )
     trained_on = sum(int(provenance.get(key, 0)) for key in ("training_events", "validation_events"))
     if (provenance.get("snapshots"), trained_on) == (findings.truth.path.name, len(findings.truth)):
-        yield "The truth has the name and length of the training snapshots. Test on events that it never saw."
+        yield (
+            "The truth has the name and length of the training snapshots. Test on events that it never saw "
+            "or, if these are such, rename them."
+        )
 
 
 def _measures(findings: Findings, max_nrmse: float) -> Iterator[tuple[str, list[str], Array, float, bool]]:

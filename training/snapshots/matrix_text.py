@@ -20,12 +20,13 @@ log = logging.getLogger(__name__)
 
 
 def is_matrix(path: Path) -> bool:
-    """Whether the first row is all numbers, and the comment above it is not a table's header."""
+    """Whether the first row is all numbers, and no comment above it is a table's header."""
     text = _Text(path)
     _, cells = next(text.rows(), (0, []))
-    above = text.cells(text.comment)
     numbers = any(cells) and all(is_number(cell) or MISSING.fullmatch(cell) for cell in cells)
-    return numbers and not (len(above) == len(cells) and is_header(above))
+    return numbers and not any(
+        len(above) == len(cells) and is_header(above) for above in map(text.cells, text.comments)
+    )
 
 
 def matrix_variable(path: Path) -> Variable:
@@ -47,12 +48,13 @@ def matrix_variable(path: Path) -> Variable:
 
 class _Text:
     def __init__(self, path: Path) -> None:
-        self._file, self.comment, first = TextFile.open(path), "", ""
+        self._file, first = TextFile.open(path), ""
+        self.comments: list[str] = []
         for _, line in self._file.lines():
             if _is_row(line):
                 first = line
                 break
-            self.comment = line.strip().lstrip(COMMENTS) or self.comment
+            self.comments.append(line.strip().lstrip(COMMENTS))
         self._separator = next((mark for mark in ";\t," if mark in first), None)
         words = first.split()
         if self._separator == "," and len(words) > 1 and all(word.strip(",") == word for word in words):
