@@ -24,7 +24,7 @@ class Sender:
         self._rows: dict[int, int] = {}  # ticket -> outbox number
         self._refused: list[int] = []
         self._accepted: list[int] = []  # and not yet removed, for want of disk space
-        self._oversize: list[int] = []
+        self._given_up: list[int] = []
         self._last, self._retry_at = 0, 0.0
 
     @property
@@ -35,13 +35,14 @@ class Sender:
         """Remove what has been accepted. If a power cut undoes this, the messages are only repeated."""
         for refusal in self._connection.take_refused():
             seq = self._rows.pop(refusal.ticket, None)
-            if seq is None or refusal.too_large:
+            final = refusal.too_large or refusal.message.topic.startswith("/")
+            if seq is None or final:
                 self._denied, self._denied_until = refusal.reason, time.monotonic() + DENIED_SECONDS
             if seq is None:
                 if refusal.message.topic == structure.TOPIC:
                     self.describe_at = time.monotonic() + DENIED_SECONDS / 2
-            elif refusal.too_large:
-                self._oversize.append(seq)
+            elif final:
+                self._given_up.append(seq)
             else:
                 self._refused.append(seq)
                 self._blocked, self._retry_at = refusal.reason, time.monotonic() + REFUSED_SECONDS
@@ -49,7 +50,7 @@ class Sender:
         self._accepted += map(self._rows.pop, done)
         if done and not self._refused:
             self._blocked = None
-        if (self._accepted or self._oversize) and self._pipeline.room.to_write:
+        if (self._accepted or self._given_up) and self._pipeline.room.to_write:
             with self._pipeline.writing():
                 self._remove()
 
@@ -71,10 +72,13 @@ class Sender:
             room -= len(message.payload)
 
     def _remove(self) -> None:
-        """A message that is too large is given up, since the broker would hang up at every attempt."""
+        """A message that is too large is given up, since the broker would hang up at every attempt.
+
+        So is a refused request to a logger, which is made again while it is needed.
+        """
         store = self._ledger.store
-        with self._ledger.transaction() if self._oversize else store.transaction(durable=False):
-            for seq in self._accepted + self._oversize:
+        with self._ledger.transaction() if self._given_up else store.transaction(durable=False):
+            for seq in self._accepted + self._given_up:
                 store.outbox.remove(seq)
-            self._ledger.tally.counters.unpublished += len(self._oversize)
-        self._accepted, self._oversize = [], []
+            self._ledger.tally.counters.unpublished += len(self._given_up)
+        self._accepted, self._given_up = [], []

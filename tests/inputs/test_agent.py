@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from edge_runtime import Reading
 from edge_runtime.agent.tare_command import tare
 from tests.agent.agents import agent_process, balanced, configure, distinct, essence, offline, serving
-from tests.agent.brokers import Tap, wait_for
+from tests.agent.brokers import Mosquitto, Tap, wait_for
 from tests.inputs.rig import NAMES, SPARKPLUG
 from tests.inputs.test_formats import csijson, geojson
 from tests.inputs.test_sparkplug import BORN, CHANGED, INPUT, REBIRTH
@@ -124,3 +124,18 @@ def test_morf_tare_gives_up_when_its_command_is_never_answered(mosquitto, monkey
         tap.publish({"state": "online"}, topic="status", retain=True)  # left by an agent that is gone
         outcome = CliRunner().invoke(tare, ["--site", "deck", "--broker", mosquitto.url, "--clear"])
     assert "No word of the tare" in str(outcome.exception)
+
+
+def test_denied_requests_for_a_birth_do_not_pile_up_for_the_day_they_are_allowed(site, tmp_path):
+    (rules := tmp_path / "rules").write_text("topic readwrite #\ntopic deny spBv1.0/+/NCMD/#\n")
+    settings = f"listener {{port}} 127.0.0.1\nallow_anonymous true\nacl_file {rules}"
+    inputs = [{"topic": "spBv1.0/bridge/#", "format": "sparkplug"}]
+    with (
+        Mosquitto(tmp_path / "mosquitto", settings) as broker,
+        Tap(broker.url) as tap,
+        serving(configure(site, tmp_path, broker.url, inputs=inputs)),
+    ):
+        tap.status()
+        publish(tap, *SPARKPLUG["change"])
+        assert "NCMD" in wait_for(lambda: tap.status()["problem"])
+        wait_for(lambda: tap.status(unpublished=1)["outbox"] == 0)
