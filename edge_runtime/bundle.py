@@ -78,13 +78,13 @@ class Bundle:
         except KeyError as error:
             raise BUNDLE.damaged(Path(path), error) from error
 
-    def save(self, path: Path) -> None:
+    def save(self, path: str | Path) -> None:
         arrays = flatten(self.model) | flatten(self.reference, "reference/")
         arrays |= flatten(self.self_test, "self_test/") | flatten(self.peak_index, "peak_index/")
         arrays |= flatten(self.probe_sums, "probes/")
         arrays["reference_variance"] = self.reference_variance
         graphs = {"encoder.onnx": self.encoder, "velocity.onnx": self.velocity}
-        BUNDLE.write(path, self.manifest, {**arrays, **graphs})
+        BUNDLE.write(Path(path), self.manifest, {**arrays, **graphs})
 
     def verify(self) -> None:
         """Raise `MorfError` unless this machine gives the answers that were stored at export."""

@@ -55,19 +55,19 @@ class Processor:
                 self._store.save("tare", self.tare.take_changes())
                 tally.counters.busy_seconds += time.monotonic() - began
         except NotReady:
-            self._restore()
-            return None
+            pass
         except Exception as error:
             if row is None or row.seq in self._failures or isinstance(error, sqlite3.Error):
                 raise
             # A bug met on one reading must not block the rest, nor leave the history half changed.
             site_log(__name__, self._config.site).exception("A reading could not be served.")
             self._failures[row.seq] = f"The agent failed on this reading ({error!r}). Please report it."
-            self._restore()
-            return None
-        self._failures = {seq: why for seq, why in self._failures.items() if seq not in served}
-        self._refits.committed()
-        return latest
+        else:
+            self._failures = {seq: why for seq, why in self._failures.items() if seq not in served}
+            self._refits.committed()
+            return latest
+        self._restore()  # only here has the exception let go of the old history
+        return None
 
     def forget_histories(self, but: Container[str] = ()) -> None:
         """Delete the saved histories, but for the models with these fingerprints."""
