@@ -9,7 +9,7 @@ from edge_runtime.errors import did_you_mean, listing
 from edge_runtime.recordings.labels import SPELLINGS, names_in, suffixed, whole
 from edge_runtime.recordings.options import EVERY_SENSOR, FileOptions
 from edge_runtime.recordings.recording import Recording
-from edge_runtime.recordings.time_columns import find_time, time_kind
+from edge_runtime.recordings.time_columns import find_time, refuse_stray_parts, time_kind
 from edge_runtime.tables.names import fold, split_unit, stated_unit
 from edge_runtime.tables.numbers import MISSING, is_number
 from edge_runtime.units import is_unit
@@ -96,6 +96,8 @@ class _Matcher:
             ]
             layout.clocks = find_time(self._recording, self._free, [*layout.sensors.values(), *others])
         used = {place for clock in layout.clocks for place in clock}
+        if used:
+            refuse_stray_parts(self._recording, self._free.keys() - used, bool(self._options.timezone))
         self._free = {
             place: label
             for place, label in self._free.items()

@@ -19,6 +19,8 @@ WEAK = {"t", "ts"}  # only where nothing else is the time
 # catman gives each sample rate a time column, before that rate's channels.
 NUMBERED = re.compile(r"(zeit|time|temps)\s*(\d+|\d*\s*-\s.*)", re.IGNORECASE)
 SUFFIXED = re.compile(r"(.+?)[\s_/,]+(?:in )?(\S+)")
+HALF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
+ZONES = {"timezone", "tz", "utcoffset", "gmtoffset"}
 
 
 def time_label(label: str) -> tuple[str, str]:
@@ -68,3 +70,16 @@ def find_time(recording: Recording, free: Collection[int], sensors: Sequence[int
         names = listing(f'"{labels[place]}"' for place in found)
         raise recording.source.refusal(f"{names} may each be the time. Give --column time=NAME.")
     return [found] if found else []
+
+
+def refuse_stray_parts(recording: Recording, unused: Collection[int], zone_given: bool) -> None:
+    """Ignoring a column that holds part of the time would move every reading."""
+    first = next(recording.records(list(unused)), None) if unused else None
+    for place, cell in [(place, first.cells[place].strip()) for place in unused] if first else ():
+        label = recording.columns[place].label
+        if HALF_DAY.fullmatch(cell):
+            raise recording.source.refusal(f'"{label}" holds AM or PM. Join it to the column of the time.')
+        if fold(label) in ZONES and not zone_given and cell.upper() not in ("", "0", "Z", "UTC", "GMT"):
+            raise recording.source.refusal(
+                f'"{label}" holds the zone ({cell[:40]}). Give it with --timezone.'
+            )

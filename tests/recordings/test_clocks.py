@@ -242,3 +242,12 @@ def test_what_summer_time_leaves_open_is_said(times, caplog):
 
 def test_a_count_that_comes_to_look_like_a_date_is_still_a_count(times):
     assert times(20240099, 20240101) == [20240099, 20240101]
+
+
+def test_a_part_of_the_time_in_another_column_is_not_ignored(times):
+    with pytest.raises(MorfError, match='"half" holds AM or PM'):
+        times("2024-01-31 01:45:10;PM", header="time;half")
+    with pytest.raises(MorfError, match="Give it with --timezone"):
+        times("2024-01-31 14:45:10;CET", header="time;Time zone")
+    assert times("2024-01-31 14:45:10;CET", header="time;Time zone", timezone="+01:00") == [T]
+    assert times("2024-01-31 13:45:10;UTC", header="time;tz") == [T]
