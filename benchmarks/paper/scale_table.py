@@ -6,7 +6,7 @@ from benchmarks.paper.bench import Bench, Json
 from benchmarks.paper.product import bures, morf
 from benchmarks.paper.scoring import score_maps, scores
 
-ALPHAS = 1.5 ** np.arange(-6, 8)
+ALPHAS = 1.5 ** np.arange(-11, 8)
 
 
 class ScaleTable:
@@ -25,5 +25,7 @@ class ScaleTable:
         self._tallies = bench.arrays(f"scale-table-{domain}", measure)["tallies"]
 
     def __call__(self, alpha: float) -> Json:
+        if not ALPHAS[0] <= alpha <= ALPHAS[-1]:
+            raise ValueError(f"alpha is {alpha:g}: widen ALPHAS, and delete the cached tables.")
         weights = [np.interp(np.log(alpha), np.log(ALPHAS), row) for row in np.eye(len(ALPHAS))]
         return scores(np.tensordot(weights, self._tallies, 1)[None])
