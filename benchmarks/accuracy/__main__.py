@@ -1,12 +1,13 @@
 """Trains with default settings, serves every test record through the runtime, and prints the table."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 from threadpoolctl import threadpool_limits
 
 from benchmarks.accuracy import cases
-from benchmarks.accuracy.figures import HEADER
+from benchmarks.accuracy.figures import HEADER, Figure
 from benchmarks.accuracy.sites import Site, simulated_bridge
 
 FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -23,7 +24,7 @@ def main(work: Path, data: Path | None, only: tuple[str, ...]) -> None:
     wanted = only or BRIDGE_CASES + MEASURED_CASES
     if data is None and set(wanted) & set(MEASURED_CASES):
         raise click.UsageError("Give --data, or choose bridge cases with --only.")
-    figures = {}
+    figures: dict[str, Iterator[Figure]] = {}
     if set(wanted) & set(BRIDGE_CASES):
         bridge = simulated_bridge(work)
         figures |= {

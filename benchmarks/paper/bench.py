@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.accuracy.sites import Record, Site
 from benchmarks.paper.sizes import Size
 from edge_runtime import Bundle, Reading
-from edge_runtime.arrays import Array, Matrix, Vector
+from edge_runtime.arrays import Matrix, Vector
 from edge_runtime.files import replacing
 from edge_runtime.posterior.basis import Basis
 from training.checkpoint import Checkpoint
@@ -81,7 +81,7 @@ class Bench:
                 file.write(text.encode())
         return json.loads(path.read_text())
 
-    def arrays(self, name: str, compute: Callable[[], Mapping[str, Array]]) -> dict[str, Array]:
+    def arrays(self, name: str, compute: Callable[[], Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
         path = self._path(f"{name}.npz")
         if not path.exists():
             arrays: Mapping[str, Any] = compute()
@@ -96,10 +96,10 @@ class Bench:
         return folder / name
 
     @cached_property
-    def _source(self) -> dict[str, Array]:
+    def _source(self) -> dict[str, np.ndarray]:
         return self.arrays("source", lambda: self._reduce(read_snapshots(self.site.folder / "snapshots.npz")))
 
-    def _reduce(self, snapshots: Snapshots) -> dict[str, Array]:
+    def _reduce(self, snapshots: Snapshots) -> dict[str, np.ndarray]:
         pod, parts = self.checkpoint.model.pod, []
         modes = pod.loadings.reshape(-1, len(pod.variances))
         for _, block in snapshots.blocks(np.arange(len(snapshots))):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge_runtime.arrays import Array, Matrix
+from edge_runtime.arrays import Array, Mask, Matrix
 from edge_runtime.posterior.flow import Network, heun
 from edge_runtime.posterior.reference import SensorModel
 
@@ -15,7 +15,7 @@ TOLERANCE = 1e-3  # posterior standard deviations
 @dataclass(frozen=True)
 class SelfTest:
     deviation: Matrix  # (readings, sensors)
-    live: Matrix  # (readings, sensors)
+    live: Mask  # (readings, sensors)
     draws: Matrix  # (samples, modes)
     residuals: Array  # (readings, samples, modes)
 
@@ -38,9 +38,9 @@ class SelfTest:
         return float(np.max(gaps.max(axis=(1, 2)) / self.residuals.std(axis=1).mean(axis=1)))
 
 
-def _residuals(network: Network, deviation: Matrix, live: Matrix, draws: Matrix) -> Array:
+def _residuals(network: Network, deviation: Matrix, live: Mask, draws: Matrix) -> Array:
     def flowed(code: Matrix) -> Matrix:
         return heun(lambda time, state: network.velocity(time, state, code), draws, STEPS)
 
-    rows = zip(*network.encode(deviation, live), strict=True)
+    rows = zip(*network.encode(deviation, live.astype(np.float32)), strict=True)
     return np.stack([centre + scale * flowed(code[None]) for centre, scale, code in rows])

@@ -99,7 +99,7 @@ def test_an_agent_keeps_denied_results_and_check_passes_its_word_on(site, readin
     config = configure(site, tmp_path, broker=secured.table(username="mute"))
     with running(config) as agent, Client(secured.settings(), "deck", ["status"]) as client:
         client.send(readings[0])
-        wait_for(lambda: any(status.get("problem") for _, status in client.receive(1)))
+        wait_for(lambda: any("reconstruction" in str(status["problem"]) for _, status in client.receive(1)))
         assert agent.snapshot()["deck"]["outbox"] >= 1
         _, lines = check("--site=deck", *secured.options())
     assert "cannot publish on morf/deck/reconstruction" in having(lines, "warn agent")

@@ -4,16 +4,18 @@ import codecs
 import json
 import time
 from dataclasses import replace
+from itertools import islice
+from types import SimpleNamespace
 from urllib.parse import unquote
 
 import numpy as np
-from msgspec import structs
 
 from edge_runtime import Bundle, Reading, Reconstructor
 from edge_runtime.agent import topics
 from edge_runtime.agent.service import running
 from tests.agent.agents import balanced, configure, essence, offline, payload
 from tests.agent.brokers import Tap, wait_for
+from training.bridge.demo.feed import BUNDLE, scenes
 
 
 def test_live_results_equal_offline_ones_across_a_restart(site, readings, broker, tmp_path):
@@ -169,13 +171,13 @@ def test_a_sensor_fault_is_raised_once_and_cleared_once(site, readings, tmp_path
     ]
 
 
-def test_fields_come_in_parts_under_the_packet_limit_and_on_request(site, readings, broker, tmp_path):
-    bundle = Bundle.load(site.bundle)
+def test_fields_come_in_parts_under_the_packet_limit_and_on_request(broker, tmp_path):
+    site, bundle = SimpleNamespace(bundle=BUNDLE), Bundle.load(BUNDLE)
+    readings = [scene.reading for scene in islice(scenes(bundle.manifest), 2)]
     model, channel = Reconstructor(bundle), bundle.manifest.channels[-1]
     expected = [model.reconstruct(reading).field() for reading in readings[:2]]
-    config = configure(site, tmp_path, broker.url, publish={"field_seconds": 3600})
-    tiny = structs.replace(config.broker, max_packet_bytes=600)  # less than a file may set: the beam is small
-    config = structs.replace(config, broker=tiny)
+    tables = {"publish": {"field_seconds": 3600}, "broker": {"max_packet_bytes": 8192}}
+    config = configure(site, tmp_path, broker.url, **tables)
     topic = topics.field(channel)
     with Tap(broker.url) as tap, running(config):
         tap.publish(payload(readings[0]))
@@ -186,7 +188,7 @@ def test_fields_come_in_parts_under_the_packet_limit_and_on_request(site, readin
         parts = tap.wait(topic, 2 * count)
         tap.status(commands=1, rejected=1)
     assert count > 1
-    assert max(map(len, tap.raw(topic))) + len(tap.prefix + topic) + 9 <= 600
+    assert max(map(len, tap.raw(topic))) + len(tap.prefix + topic) + 9 <= 8192
     for reading, field, own in zip(readings, expected, (parts[:count], parts[count:]), strict=False):
         assert [(p["id"], p["part"], p["channel"]) for p in own] == [
             (reading.id, n, channel) for n in range(count)

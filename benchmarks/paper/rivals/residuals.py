@@ -1,7 +1,6 @@
 """Rival models of the whitened residual r, where c = mu_G(y) + L_G r."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import torch
@@ -66,9 +65,9 @@ def mixture_regression(bench: Bench) -> Draw:
     seen = seen[:, :CONDITIONS] / source.sensors.noise[:, None]
     forth, back = _principal(errors[training])
     back = back / np.sqrt(source.variances) @ np.linalg.inv(reference.root).T
-    pairs = readings @ seen, errors @ forth[:, :TARGETS]
-    fits = map(partial(MixtureRegression, *(part[training] for part in pairs)), COMPONENTS)
-    best = max(fits, key=lambda fit: fit.log_likelihood(*(part[~training] for part in pairs)))
+    conditions, targets = readings @ seen, errors @ forth[:, :TARGETS]
+    fits = [MixtureRegression(conditions[training], targets[training], count) for count in COMPONENTS]
+    best = max(fits, key=lambda fit: fit.log_likelihood(conditions[~training], targets[~training]))
 
     def residuals(deviation: Vector, generator: np.random.Generator) -> Matrix:
         draws = generator.standard_normal((bench.size.samples, len(back)))

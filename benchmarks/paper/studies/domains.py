@@ -1,6 +1,6 @@
 """Every method in every domain, with and without AST."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 
 from benchmarks.paper import product
@@ -30,7 +30,7 @@ def domains(bench: Bench) -> Json:
     return {"domains": found, "shifted": shifted}
 
 
-def _domain(bench: Bench, name: str, builders: dict[str, Callable[[], Draw]]) -> Json:
+def _domain(bench: Bench, name: str, builders: Mapping[str, Callable[[], Draw]]) -> Json:
     record, runs, changes = bench.records[name][: bench.size.events], {}, {}
     summed = product.curves(bench.bundle, record.history).sum(axis=0)
     maps = product.with_and_without_ast(bench.bundle, record.history)

@@ -35,9 +35,9 @@ def show(events: int | None, port: int, *, browser: bool) -> None:
     console, board = Console(highlight=False), Board()
     drawable = console.is_interactive and not console.options.ascii_only and console.width >= NARROWEST
     attended = console.is_terminal or events is None
-    logging.getLogger("edge_runtime").setLevel(logging.ERROR)  # alerts are on the page, not across the view
     page = DemoPage(Bundle.load(BUNDLE))
     with (
+        _only_errors_logged(),
         _stop_on_signals() as stopped,
         threadpool_limits(1),  # the matrices are small, and idle threads spin
         serving(board, "127.0.0.1", port, page) as address,
@@ -80,3 +80,15 @@ def _stop_on_signals() -> Iterator[Callable[[], bool]]:
     finally:
         for number, handler in earlier.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def _only_errors_logged() -> Iterator[None]:
+    """Alerts belong on the page, not across the view."""
+    log = logging.getLogger("edge_runtime")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
