@@ -39,8 +39,15 @@ def training_range(source: Events, reference: Reference, network: Network | None
             lowest[memory] = min(levels) / ENERGY_MARGIN
         if ratios := [recent.miss_ratios[memory] for recent in validation if recent.settled[memory]]:
             worst[memory] = max(np.quantile(ratios, RATIO_QUANTILE), 1) * RATIO_MARGIN[memory]
+    # Only sensors better than their stated noise could be fainter than that noise, and they do no harm.
+    lowest[lowest < _noise_level(source, reference, seed)] = 0
     highest = np.max([recent.energies[:SLOW, :BANDS] for recent in everything], axis=0) * ENERGY_MARGIN
     return TrainingRange(highest, lowest, worst)
+
+
+def _noise_level(source: Events, reference: Reference, seed: int) -> float:
+    draws = np.random.default_rng(seed).normal(0, source.sensors.noise, (100, len(source.sensors.noise)))
+    return float(np.mean([reference.total.energies(draw) for draw in draws]))
 
 
 def _extremes(runs: list[Indices], strength: Matrix, length: int = 200) -> list[Indices]:

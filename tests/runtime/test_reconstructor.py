@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, optimize, stats
 
 from edge_runtime import Bundle, HistorySettings, MorfError, Reading, ReadingError, Reconstructor, Settings
+from edge_runtime.context.recent import Recent
 from edge_runtime.posterior.flow import event_generator
 from edge_runtime.records import pack, unpack
 from tests.structures import POINTS, SENSORS, START, beam, measured, sensor_names
@@ -188,6 +189,14 @@ def test_intervals_hold_at_the_sensors_own_points(bundle, amplitude):
     low, high = np.stack([model.reconstruct(r).field().quantiles for r in readings_of(fields)], axis=1)
     covered = ((low <= fields) & (fields <= high)).mean(axis=0)
     assert all(covered["wM".index(channel), point] > 0.84 for channel, point in SENSORS)
+
+
+def test_sensors_quieter_than_stated_are_not_out_of_range(bundle):
+    """Some snapshots are lost in the noise, so no reading can be fainter than they are."""
+    recent, noiseless = Recent.empty(), bundle.reference.total.energies(np.zeros(len(SENSORS)))
+    for time in range(30):
+        recent = recent.after(time, np.append(noiseless, [1, 1]), recent.curves)
+        assert bundle.model.training_range.holds(recent)
 
 
 @pytest.mark.parametrize("amplitude", [10, 50])
