@@ -80,6 +80,11 @@ def _efficiency(result: Json, panels: Panels) -> None:
     _scores(panels, table, "Training events", ("nrmse", "ncrps"))
 
 
+def _gate(result: Json, panels: Panels) -> None:
+    for axes, (pool, table) in zip(panels(len(result)), result.items(), strict=True):
+        _lines(axes, table, f"Events of history, from {pool}", "Share with the gate open")
+
+
 def _context(result: Json, panels: Panels) -> None:
     table = {events: {"morf": result["base"], "morf+ast": ace} for events, ace in result["ace"].items()}
     _lines(panels(1)[0], table, "Events of history", "ace")
@@ -108,7 +113,7 @@ _FIGURES: dict[str, Callable[[Json, Panels], None]] = {
     ),
     "guidance": lambda r, panels: _scores(panels, r, "Domain", ("nrmse", "ace"), joined=False),
     "maps": lambda r, panels: _scores(panels, r["domains"], "Domain", ("nrmse", "ace"), joined=False),
-    "gate": lambda r, panels: _lines(panels(1)[0], r, "Events of history", "Share of false openings"),
+    "gate": _gate,
     "context_size": _context,
     "sensor_count": lambda r, panels: _scores(panels, r, "Locations", ("ncrps", "ace")),
     "noise": lambda r, panels: _scores(panels, r, "True over assumed noise", ("ncrps", "ace")),

@@ -120,7 +120,7 @@ def live_agent(bundle: Path, state: Path, core: int | None = None) -> Iterator[L
 
 
 def _client(port: int, process: subprocess.Popen[bytes]) -> Client:
-    subscriptions = topics.RECONSTRUCTION, topics.STATUS, topics.REJECTED
+    subscriptions = topics.RECONSTRUCTION, topics.STATUS, topics.REJECTED, "field/#"
     while process.poll() is None:
         with contextlib.suppress(MorfError):
             return Client(f"mqtt://127.0.0.1:{port}", SITE, subscriptions, patience=0)

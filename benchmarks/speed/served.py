@@ -137,10 +137,11 @@ def _under_load(agent: LiveAgent, traffic: Traffic) -> list[float]:
         if not agent.is_refitting():
             agent.latency(traffic.after(60.0))
             continue
+        agent.rest(time.perf_counter() + PAUSE)
         if time.perf_counter() - asked > 1:
             agent.client.publish(topics.FIELD_REQUEST, b"{}")
             asked = time.perf_counter()
-        times.append(_paced(agent, traffic.after(0.1)))
+        times.append(agent.latency(traffic.after(0.1)))
     return times
 
 

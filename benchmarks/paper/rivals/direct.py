@@ -32,7 +32,8 @@ def direct(trainer: Trainer, name: str, *, from_mean: bool) -> Draw:
 
     @cache
     def objective() -> Objective:
-        typical = restated(trainer.examples.complete(False))
+        """Errors are weighed against the reference's, as the product's are."""
+        typical = trainer.examples.complete(False)
         return Objective(trainer.source, replace(reference, root=np.eye(modes)), typical)
 
     def loss(network: SplitNetwork, batch: Batch) -> Tensor:

@@ -13,6 +13,7 @@ from edge_runtime.arrays import Array, Matrix
 from edge_runtime.context.scale import best_scale, gate_is_open
 from edge_runtime.posterior.reference import SensorModel
 from training.bridge.benchmark import RUN_LENGTHS
+from training.evaluation import simulated_readings
 
 GATE_SUBSETS, CONTEXT_SUBSETS = 500, 6
 
@@ -27,17 +28,23 @@ def maps(bench: Bench) -> Json:
 
 
 def gate(bench: Bench) -> Json:
-    """The share of subsets of E0's history on which the gate opens, though nothing has shifted."""
-    curves, generator = product.curves(bench.bundle, bench.records["E0"].history), np.random.default_rng(0)
-    found = {}
-    for events in (*bench.size.context_events, len(curves)):
-        sums = [
-            _subset(curves, events, generator) for _ in range(GATE_SUBSETS if events < len(curves) else 1)
-        ]
+    """How often the gate opens with no shift: on parts of E0's history, and on runs of the snapshots.
+
+    E0's history is one draw of the traffic, which all its parts share. The snapshots define alpha = 1.
+    """
+    bundle, source = bench.bundle, bench.source
+    snapshots = simulated_readings(bundle, source.clean * bundle.sensor_scales, source.time, seed=0)
+    pools = {"E0": bench.records["E0"].history, "snapshots": snapshots}
+    return {name: _openings(bench, product.curves(bundle, readings)) for name, readings in pools.items()}
+
+
+def _openings(bench: Bench, curves: Array) -> Json:
+    generator, found = np.random.default_rng(0), {}
+    for events in (*bench.size.context_events, bench.size.deck.history):
+        sums = [_subset(curves, events, generator) for _ in range(GATE_SUBSETS)]
         opened = [[gate_is_open(best_scale(curve), product.TOLERANCE) for curve in pair] for pair in sums]
-        found[f"{events}"] = dict(
-            zip(("ordinary", "truncation"), np.mean(opened, axis=0).tolist(), strict=True)
-        )
+        ordinary, truncation = np.mean(opened, axis=0).tolist()
+        found[f"{events}"] = {"ordinary": ordinary, "truncation": truncation}
     return found
 
 
