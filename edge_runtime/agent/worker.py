@@ -13,9 +13,7 @@ from typing import IO, Any
 
 from edge_runtime.agent.children import Child
 
-IDLE_SECONDS = (
-    60.0  # the process holds some 30 MB, and a site with a long history needs it four times a day
-)
+IDLE_SECONDS = 60.0  # the process holds some 30 MB, and a long history needs it four times a day
 CALL_SECONDS = 120.0
 
 

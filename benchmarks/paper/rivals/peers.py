@@ -17,6 +17,7 @@ from training.scores import Gaussian
 
 NOISY_COPIES = 4  # of each training event, for sbi, which takes a fixed set
 SBI_WIDTH = 256
+SBI_SAMPLES = 128  # its solver takes seconds an event for 500
 
 
 def pysensors(bench: Bench) -> Predict:
@@ -79,7 +80,9 @@ def sbi(bench: Bench) -> Predict:
 
     def predict(reading: Reading) -> Marginals:
         values = single(bench.deviation(reading)[None])
-        samples = posterior.sample((bench.size.samples,), x=values, show_progress_bars=False)
+        samples = posterior.sample(
+            (min(SBI_SAMPLES, bench.size.samples),), x=values, show_progress_bars=False
+        )
         return decoded(bench.basis, samples.numpy())
 
     return predict
