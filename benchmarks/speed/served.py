@@ -22,6 +22,7 @@ from edge_runtime.agent import topics
 
 PAUSE = 0.03  # seconds from a result to the next reading
 ROUNDS, EVENTS = 10, 100
+BUSY_EVENTS = 400  # a refit lasts for only a dozen or so
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,7 @@ def _under_load(agent: LiveAgent, traffic: Traffic) -> list[float]:
     """Latencies of events that came while a refit ran. The clock runs a bin a reading until one does."""
     times: list[float] = []
     asked = 0.0
-    while len(times) < ROUNDS * EVENTS:
+    while len(times) < BUSY_EVENTS:
         if not agent.is_refitting():
             agent.latency(traffic.after(60.0))
             continue

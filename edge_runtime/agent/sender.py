@@ -9,6 +9,7 @@ from edge_runtime.agent.pipeline import Pipeline
 
 WINDOW_MESSAGES = 100
 WINDOW_BYTES = 1 << 20
+FIELD_BYTES = 1 << 17  # with more on its way, a field's next part waits, or a result would queue behind it
 REFUSED_SECONDS = 2.0
 DENIED_SECONDS = 60.0
 
@@ -65,6 +66,8 @@ class Sender:
             if row := outbox.next(after=self._refused.pop(0) - 1 if again else self._last):
                 self._last, message = max(self._last, row.seq), Message(row.topic, row.payload)
                 self._rows[connection.publish(message)] = row.seq
+            elif room < WINDOW_BYTES - FIELD_BYTES:
+                return
             elif part := self._pipeline.fields.next_part(connection.max_packet_bytes):
                 connection.publish(message := part)
             else:

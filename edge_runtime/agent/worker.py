@@ -98,6 +98,8 @@ def _answers(pipe: IO[bytes]) -> bool:
 
 def serve() -> None:
     """The child's side: answer calls from standard input until it closes."""
+    with contextlib.suppress(OSError):
+        os.nice(19)  # events go first
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a stray print must not land among the answers
     while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
