@@ -58,7 +58,7 @@ def _label(axes: Axes, x: str, y: str) -> None:
     if y == "sce":
         axes.axhline(0, color="grey", linewidth=0.5)
     else:
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.08 * axes.dataLim.y1 or 1)
 
 
 def _scores(panels: Panels, table: Json, x: str, measures: Sequence[str], joined: bool = True) -> None:
