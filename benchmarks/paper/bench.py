@@ -23,6 +23,12 @@ from training.split import hold_out, runs_of
 Json = dict[str, Any]
 
 
+def deviation_of(bundle: Bundle, reading: Reading) -> Vector:
+    """y - b, in scaled units."""
+    values = np.array([reading.values[name] for name in bundle.sensor_names], float)
+    return values / bundle.sensor_scales - bundle.model.sensors.offset
+
+
 @dataclass(frozen=True)
 class Bench:
     site: Site
@@ -69,9 +75,7 @@ class Bench:
         return self._source["truth"]
 
     def deviation(self, reading: Reading) -> Vector:
-        """y - b, in scaled units."""
-        values = np.array([reading.values[name] for name in self.bundle.sensor_names], float)
-        return values / self.bundle.sensor_scales - self.bundle.model.sensors.offset
+        return deviation_of(self.bundle, reading)
 
     def cached(self, name: str, compute: Callable[[], Json]) -> Json:
         path = self._path(f"{name}.json")

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from benchmarks.accuracy.sites import Record
-from benchmarks.paper.bench import Bench
+from benchmarks.paper.bench import Bench, deviation_of
 from benchmarks.paper.scoring import Draw, Map, unchanged
 from edge_runtime import Bundle, HistorySettings, Reading, Reconstructor, Settings
 from edge_runtime.arrays import Array, Matrix
@@ -48,9 +48,8 @@ def default(bench: Bench, record: Record) -> Array:
 
 def curves(bundle: Bundle, readings: Sequence[Reading]) -> Array:
     """Each reading's likelihood of alpha, for the transport and for the gate, (readings, 2, grid)."""
-    values = np.array([[reading.values[name] for name in bundle.sensor_names] for reading in readings], float)
     spectra = bundle.reference.retained, bundle.reference.total
-    deviations = values / bundle.sensor_scales - bundle.model.sensors.offset
+    deviations = (deviation_of(bundle, reading) for reading in readings)
     return np.array([[spectrum.curve(deviation) for spectrum in spectra] for deviation in deviations])
 
 

@@ -10,7 +10,7 @@ from edge_runtime import Bundle, MorfError, Reading, Reconstructor, Settings
 from edge_runtime.bundle import BUNDLE
 from edge_runtime.deploy.config import MEGABYTE
 from edge_runtime.errors import listing
-from edge_runtime.units import Conversion, UnitError, conversion
+from edge_runtime.units import same_unit
 
 
 def bundle_id(path: Path) -> str:
@@ -38,18 +38,11 @@ def check_sensors(new: Bundle, serving: Bundle, remedy: str) -> None:
 def check_units(new: Mapping[str, str], serving: Mapping[str, str], remedy: str) -> None:
     """Limits, waiting readings and values that come without a unit would all be taken in the new one."""
     for name, unit in new.items():
-        if not _same_unit(old := serving.get(name, ""), unit):
+        if not same_unit(old := serving.get(name, ""), unit):
             raise MorfError(
                 f'The model has {name} in "{unit}" and the serving one in "{old}", so readings and limits '
                 f"would change their meaning. Export it in the same units, or convert those and {remedy}."
             )
-
-
-def _same_unit(one: str, other: str) -> bool:
-    try:
-        return conversion(one, other) == Conversion()
-    except UnitError:
-        return False
 
 
 @dataclass
